@@ -1,0 +1,1 @@
+"""The update formulas and the rank handling. Nothing here knows how a matrix is stored."""

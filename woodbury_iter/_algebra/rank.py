@@ -1,0 +1,126 @@
+"""Rank decisions and certificates, all made against the true matrix.
+
+Factorisations and updates only nominate *suspects*: directions that may be null. One
+mechanism, `settle`, then sends each to the null space or back into the root.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._linalg import Array, adjoint, largest, nonzero, norms, orthonormalize, probes
+from .._matrices.base import Matrix, normal_residual
+from .._matrices.passes import triangle
+from .._solution import Unresolved
+from .basis import Basis
+from .root import Root
+
+# The default rcond, in roundoffs. Exact dependencies computed in floating point stay well
+# below it, and NIST's Filip, with a scaled condition number of 5e9, is far above it.
+NOISE = 32
+# Up to this defect a refinement step gains a digit, and no direction can hide from it.
+MAX_DEFECT = 0.1
+# Four probes understate a norm a hundredfold with probability 1e-7.
+CERTIFICATE_PROBES = 4
+# With MAX_DEFECT, enough steps to refine a suspect to full precision.
+MAX_STEPS = 16
+# Entries in a dense block of suspects: 1 GB.
+MAX_SUSPECT_ENTRIES = 2**27
+
+
+def negligible(matrix: Matrix, sigma: Array, rcond: float) -> Array:
+    """Apply the rank rule to scaled singular values, estimating the largest only if needed."""
+    if ((sigma > rcond) & (sigma <= rcond * matrix.scaled_norm_bound)).any():
+        return sigma <= rcond * matrix.scaled_norm
+    return sigma <= rcond
+
+
+def settle(
+    matrix: Matrix,
+    root: Root,
+    X: Array,
+    rcond: float,
+    explain: Callable[[Array], Array] | None = None,
+) -> Root:
+    """Complete a root with the directions ``X`` that it leaves out.
+
+    First ``X ← X − F (A F)⁺ A X``, until ``A X`` is orthogonal to ``A F``; ``explain(X)``
+    may supply that step where ``F`` is only approximate. Then the SVD of ``A X`` shows
+    which combinations are null. The others join ``F``, divided by their singular values.
+    """
+    if X.shape[1] == 0:
+        return root
+    d = nonzero(root.scales)[:, None]
+    previous = np.inf
+    for _ in range(MAX_STEPS):
+        X = orthonormalize(d * root.N.project_out(X)) / d
+        if explain:
+            step = explain(X)
+        else:
+            step = root.F.apply(root.F.apply_adjoint(-normal_residual(matrix, X)[0]))
+        X = X - step
+        size = largest(norms(d * step))
+        if size <= NOISE * matrix.roundoff or previous / 2 < size < 0.5:
+            break
+        previous = size
+    X = orthonormalize(d * root.N.project_out(X)) / d
+    _, sigma, Th = np.linalg.svd(triangle(matrix, X))
+    X = X @ adjoint(Th)
+    null = negligible(matrix, sigma, rcond)
+    return replace(
+        root,
+        F=root.F.splice(X=X[:, ~null] / sigma[~null]),
+        N=root.N.splice(X=null_basis(root.N, X[:, null], d)),
+        leak=max(root.leak, largest(sigma[null])),
+        defect=np.inf,
+    )
+
+
+def null_basis(N: Basis, X: Array, d: Array) -> Array:
+    """Orthonormalise null vectors against ``N`` and each other, given orthonormal ``d X``.
+
+    Rows that are mere rounding become exact zeros. Else a column in tiny units, and so with a
+    huge coefficient, would bleed into the coefficients of columns that it does not depend on.
+    """
+    X = X * (norms((d * X).T) > 2 * np.finfo(float).eps)[:, None]
+    X = orthonormalize(N.project_out(X))
+    return orthonormalize(N.project_out(X)) if N.shape[1] else X
+
+
+def certify(matrix: Matrix, root: Root, rcond: float) -> Root:
+    """Measure the defect and the leak with random probes, in one pass.
+
+    A root that overstates the matrix in some direction makes refinement stall there, which
+    looks like convergence. A small defect rules that out.
+    """
+    p = CERTIFICATE_PROBES
+    Y, null = probes(root.rank, p), root.N.apply(probes(root.nullity, 1))
+    gradient, sizes = normal_residual(matrix, np.hstack([root.F.apply(Y), null]))
+    misfit = norms(root.F.apply_adjoint(gradient[:, :p]) + Y)
+    defect = float(np.sqrt(np.mean(misfit**2))) + matrix.roundoff
+    leak = sizes[p:] / nonzero(norms(root.scales[:, None] * null))
+    if not negligible(matrix, leak, rcond).all():
+        raise Unresolved("the null space no longer holds")
+    return replace(root.with_estimated_norms(), defect=defect, leak=largest(leak))
+
+
+def weak_directions(F: Basis, scales: Array, level: float) -> Array:
+    """Return orthonormal ``Y`` spanning the singular vectors of ``D F`` above ``1 / level``.
+
+    ``F Y`` are then the directions in which the scaled matrix is smaller than ``level``.
+    The method is subspace iteration on a block that doubles until it has room to spare.
+    """
+    (n, k), d, width = F.shape, scales[:, None], 4
+    while True:
+        width = min(width, k)
+        if n * width > MAX_SUSPECT_ENTRIES:
+            raise Unresolved(f"more than {width // 2} directions are close to null")
+        Y = probes(k, width)
+        for _ in range(2):
+            X = np.linalg.qr(d * F.apply(Y))[0]
+            Y, values, _ = np.linalg.svd(F.apply_adjoint(d * X), full_matrices=False)
+        weak = values * level > 1
+        if width == k or weak.sum() <= 3 * width // 4 - 1:
+            return Y[:, weak]
+        width *= 4 if width < 64 else 2

@@ -1,0 +1,155 @@
+"""The square-root form of the update.
+
+A *root* of ``A`` is an n×k matrix ``F`` for which ``A F`` has orthonormal columns, with k
+the rank, together with an orthonormal basis ``N`` of the null space. For full rank,
+``F = R⁻¹`` from a QR or Cholesky factorisation. Then
+
+    A⁺ = (I − N Nᴴ) F Fᴴ Aᴴ.
+
+For ``Â = A + U Vᴴ``, put ``W = FᴴV``, ``C = FᴴAᴴU`` and ``SᴴS = UᴴU − CᴴC``. Let ``Q`` span
+``[W, C]``, and let ``N₁`` span the part of the null space that ``V`` touches. Outside these
+at most 3r directions nothing changes. Inside them, ``Â [F Q, N₁]`` has the Gram matrix of
+
+    K = [ [I, 0] + (QᴴC) Zᴴ ]        Z = [ QᴴW  ]
+        [            S Zᴴ   ],           [ N₁ᴴV ].
+
+So with the SVD ``K = P Σ Tᴴ``, the new root is ``[F Q⊥, [F Q, N₁] T Σ⁻¹]``. Singular values
+that rounding could have produced are not divided by: their directions are returned as
+*suspects*, which `rank.settle` judges against the true matrix.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._linalg import Array, adjoint, estimate_norm, largest, nonzero, norms
+from .._matrices.base import selector
+from .._solution import Unresolved
+from .basis import Basis, Reflector
+
+# A squared singular value of K is used if it exceeds its uncertainty by this factor.
+TRUST = 1e4
+# One above this is no sign of rank loss, however uncertain the old root has become.
+NEVER_SUSPECT = 0.5
+# A null space stays untouched by an update that moves it by at most this many roundoffs.
+NEGLIGIBLE_TOUCH = 4
+
+
+@dataclass(frozen=True)
+class Root:
+    """``F`` and ``N``, with what is known about their quality. ``D = diag(scales)``."""
+
+    F: Basis
+    N: Basis
+    scales: Array
+    norm: float = np.inf  # ‖F‖, one over the least singular value
+    scaled_norm: float = np.inf  # ‖D F‖, the same after column scaling
+    defect: float = np.inf  # ‖(A F)ᴴ(A F) − I‖, the contraction of a refinement step
+    leak: float = 0.0  # ‖A x‖ / ‖D x‖ over the null space
+
+    @property
+    def rank(self) -> int:
+        return self.F.shape[1]
+
+    @property
+    def nullity(self) -> int:
+        return self.N.shape[1]
+
+    def with_estimated_norms(self) -> Root:
+        """Replace the norms, which updates only bound, by estimates."""
+        F, d = self.F, self.scales[:, None]
+        norm = estimate_norm(F.apply, F.apply_adjoint, self.rank)
+        scaled = estimate_norm(
+            lambda y: d * F.apply(y), lambda x: F.apply_adjoint(d * x), self.rank
+        )
+        return replace(self, norm=norm, scaled_norm=scaled)
+
+    def rescaled(self, scales: Array) -> Root:
+        """Adopt new scales. A column that has vanished keeps the scale that it had."""
+        scales = np.where(scales > 0, scales, self.scales)
+        growth = largest((scales * (self.scales > 0)) / nonzero(self.scales))
+        return replace(self, scales=scales, scaled_norm=self.scaled_norm * growth)
+
+    def padded(self, count: int) -> Root:
+        """Return the root after zero columns are appended to the matrix."""
+        n = len(self.scales)
+        L = selector(np.concatenate([np.arange(n), np.full(count, -1)]), n)
+        N = self.N.select(L).splice(X=np.eye(n + count, count, -n))
+        return replace(self, F=self.F.select(L), N=N, scales=L @ self.scales)
+
+    def without(self, columns: Array) -> Root:
+        """Return the root after columns that are zero are removed from the matrix."""
+        n = len(self.scales)
+        inside = self.N.apply_adjoint(selector(columns, n).T.toarray())
+        if self.nullity < len(columns) or not np.allclose(norms(inside), 1):
+            raise Unresolved("a deleted column was not found in the null space")
+        L = selector(np.delete(np.arange(n), columns), n)
+        N = self.N.splice(Reflector(inside)).select(L)
+        return replace(self, F=self.F.select(L), N=N, scales=L @ self.scales)
+
+
+def update(
+    root: Root, V: Array, AhU: Array, UhU: Array, scales: Array, eps: float
+) -> tuple[Root, Array]:
+    """Return a root of ``A + U Vᴴ`` apart from some suspect directions, and those."""
+    r = V.shape[1]
+    size = np.sqrt(UhU.diagonal().real)  # from here on the columns of U have norm 1
+    unit = nonzero(size)
+    V, AhU, UhU = V * size, AhU / unit, UhU / unit / unit[:, None]
+    old, root = root, root.rescaled(scales)
+    root, N1 = _free_null_directions(root, V, eps)
+
+    reflector = Reflector(root.F.apply_adjoint(np.concatenate([V, AhU], axis=1)))
+    W, C = reflector.R[:, :r], reflector.R[:, r:]
+    squares, vectors = np.linalg.eigh(UhU - adjoint(C) @ C)
+    S = np.sqrt(np.maximum(squares, 0))[:, None] * adjoint(vectors)
+    Zh = np.concatenate([adjoint(W), adjoint(V) @ N1], axis=1)
+    K = np.concatenate([C, S]) @ Zh
+    K[: len(W), : len(W)] += np.eye(len(W))
+    _, sigma, Th = np.linalg.svd(K, full_matrices=False)
+    T = adjoint(Th)
+    X = np.concatenate([root.F.apply(reflector.leading()), N1], axis=1) @ T
+
+    # The uncertainty of each σ² has four sources: the old root's defect; errors in C, which
+    # grow with the old condition number; errors in SᴴS; and rounding in F Q and the SVD.
+    gain = norms(Zh @ T)
+    leak = root.leak if N1.size else 0.0
+    in_C = 2 * (eps * old.scaled_norm + leak)
+    in_S = eps - min(float(squares[0]), 0.0)
+    in_sigma = eps * (root.scaled_norm + largest(sigma)) + leak
+    uncertainty = root.defect + gain * (in_C + in_S * gain) + in_sigma**2
+    trusted = sigma**2 > np.minimum(TRUST * uncertainty, NEVER_SUSPECT**2)
+
+    sigma, columns = sigma[trusted], X[:, trusted]
+    columns /= sigma
+    t, g = max(1.0, largest(1 / sigma)), largest(gain[trusted] / sigma)
+    return Root(
+        F=root.F.splice(reflector, columns),
+        N=root.N,
+        scales=root.scales,
+        norm=_joint_norm(root.norm, columns),
+        scaled_norm=_joint_norm(root.scaled_norm, root.scales[:, None] * columns),
+        defect=root.defect * t**2 + in_C * t * g + in_S * g**2 + in_sigma * t,
+        leak=root.leak,
+    ), X[:, ~trusted]
+
+
+def _joint_norm(norm: float, columns: Array) -> float:
+    """Bound ``‖[F Q⊥, columns]‖``, given ``‖F‖``."""
+    return float(np.hypot(norm, largest(np.linalg.svd(columns, compute_uv=False))))
+
+
+def _free_null_directions(root: Root, V: Array, eps: float) -> tuple[Root, Array]:
+    """Take the directions that ``V`` touches out of ``N``, and return them with ``‖D x‖ = 1``."""
+    if root.nullity == 0:
+        return root, V[:, :0]
+    reflector = Reflector(root.N.apply_adjoint(V))
+    N1 = root.N.apply(reflector.leading())
+    N1 /= nonzero(norms(root.scales[:, None] * N1))
+    touch = largest(norms(adjoint(V) @ N1))
+    leak = float(np.hypot(root.leak, touch))
+    if touch <= NEGLIGIBLE_TOUCH * eps and leak <= 2 * NEGLIGIBLE_TOUCH * eps:
+        return replace(root, leak=leak), V[:, :0]
+    return replace(root, N=root.N.splice(reflector)), N1

@@ -1,0 +1,80 @@
+"""`factorize`: pick the backend that suits a matrix."""
+
+from dataclasses import replace
+from typing import Any
+
+from .. import _sparsity
+from .._inputs import as_seed, is_dask
+from .._matrices.stored import Sparse
+from .._preconditioners.auto import is_easy
+from .base import Backend, Given
+from .dask_qr import DaskQR
+from .dense_qr import DenseQR
+from .engines import has_cholmod
+from .iterative import LSQR
+from .sparse_cholesky import SparseCholesky, memory_limit, tall_entries
+
+# A sparse matrix fuller than this is faster to treat by dense row blocks.
+NEARLY_DENSE = 0.25
+# SuperLU does about this many flops a second, and CHOLMOD this many times more.
+FLOPS_PER_SECOND, CHOLMOD_SPEEDUP = 3e9, 8
+# A factorisation is cheap if it takes a second, or as long as some hundreds of products.
+FLOPS_PER_ENTRY = 2000
+# One that takes up to this many seconds is still better than a slow iteration.
+PATIENT_SECONDS = 100
+
+
+def _choose(given: Given) -> tuple[type[Backend], str]:
+    matrix, (m, n) = given.matrix, given.matrix.shape
+    lead = matrix.split()[0][0]
+    if is_dask(given.A):
+        return DaskQR, "A is a Dask array"
+    if not matrix.explicit:
+        return LSQR, "A is known only by its products"
+    if not isinstance(lead, Sparse):
+        return DenseQR, "A is dense"
+    if lead.array.nnz > NEARLY_DENSE * m * n and min(m, n) > 100:
+        return DenseQR, "A is nearly dense"
+    A, speed = tall_entries(matrix), CHOLMOD_SPEEDUP if has_cholmod() else 1
+    cheap = memory_limit()._replace(flops=speed * max(FLOPS_PER_SECOND, FLOPS_PER_ENTRY * A.nnz))
+    patient = cheap._replace(flops=max(cheap.flops, speed * FLOPS_PER_SECOND * PATIENT_SECONDS))
+    cost = _sparsity.cholesky_cost(A, cheap, patient)
+    predicted = f"the Cholesky factor may have {cost.entries:.1e} entries"
+    if cost.within(cheap):
+        return SparseCholesky, f"A is sparse and {predicted}"
+    if not cost.within(patient):
+        return LSQR, f"{predicted}, which is too many"
+    if _sparsity.is_incidence(A) or is_easy(matrix):
+        return LSQR, f"{predicted}, and iteration converges quickly"
+    return SparseCholesky, f"iteration converges slowly and {predicted}"
+
+
+def factorize(A: Any, *, rcond: float | None = None, rng: Any = 0) -> Backend:
+    """Pick and build the backend that suits ``A``.
+
+    The result's ``repr``, and the logger ``woodbury_iter`` at level INFO, tell what was chosen
+    and why. No factorisation is started that is predicted to exceed half of memory.
+
+    Parameters
+    ----------
+    A : (m, n) array_like, sparse, memory map, LinearOperator or Dask array
+        Held by reference: do not change it while the backend is in use.
+    rcond : float, optional
+        As for `DenseQR`.
+    rng : seed, Generator or None
+        As for `LSQR`.
+
+    Examples
+    --------
+    >>> from woodbury_iter import factorize
+    >>> factorize([[1, 2], [2, 4], [3, 6]])
+    <DenseQR: 3x2 float64, rank 1; chosen because A is dense>
+    """
+    given, seed = Given.of(A), as_seed(rng)
+    backend: Any
+    backend, reason = _choose(given)
+    options = {"rng": rng if isinstance(rng, int) else seed} if backend is LSQR else {}
+    built: Backend = backend(
+        replace(given, reason=f"chosen because {reason}"), rcond=rcond, **options
+    )
+    return built

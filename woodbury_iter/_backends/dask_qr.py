@@ -1,0 +1,36 @@
+"""Tree QR of a Dask array. The algebra is that of `DenseQR`; only the sweeps differ."""
+
+from importlib.util import find_spec
+from typing import Any
+
+from .._inputs import is_dask
+from .._work.base import Method
+from .._work.factored import factor_by_qr
+from .base import Backend, Given
+from .dense_qr import check_triangle_fits
+
+
+class DaskQR(Backend):
+    """Backend for a row-chunked Dask array: tree QR that keeps only ``R``.
+
+    ``A`` stays on the workers, and so do ``U`` and ``b`` if they are Dask arrays. Each pass
+    recomputes ``A`` from its graph, so ``persist`` it if it fits in the cluster's memory.
+
+    Parameters
+    ----------
+    A : (m, n) dask.array.Array
+        Chunks may be dense or SciPy sparse, of any heights. Those split by column are joined.
+    rcond : float, optional
+        As for `DenseQR`.
+    """
+
+    def __init__(self, A: Any, *, rcond: float | None = None) -> None:
+        if find_spec("dask") is None:
+            raise ImportError("DaskQR needs Dask: install woodbury-iter with the extra [dask]")
+        if not (isinstance(A, Given) or is_dask(A)):
+            raise TypeError(f"A must be a Dask array, not {type(A).__name__}; use DenseQR")
+        given = Given.of(A)
+        check_triangle_fits(given, given.matrix.shape[1], "DaskQR")
+        settings = given.settings(rcond)
+        method = Method("DaskQR", settings, factor_by_qr, flips=False, distributed=True)
+        super().__init__(given, method)

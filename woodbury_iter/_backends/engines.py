@@ -1,0 +1,94 @@
+"""Sparse Cholesky engines. Each is the map ``Pᵀ L⁻ᴴ`` for ``P G Pᵀ = L Lᴴ``.
+
+Both raise ArithmeticError if ``G`` is not positive definite. Neither library's factor
+pickles, so an engine is pickled as ``G`` and factorised again.
+"""
+
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from .._linalg import Array, by_parts
+
+# With these options SuperLU does not pivot, so its LU of a Hermitian matrix is an LDLᴴ.
+SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+MINIMUM_DEGREE = "MMD_AT_PLUS_A"
+
+
+def has_cholmod() -> bool:
+    return find_spec("cvxopt") is not None
+
+
+class _Engine:
+    def __init__(self, G: sp.csc_array) -> None:
+        self.G, self.shape = G, G.shape
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.G,)
+
+    def _solve(self, X: Array, adjoint: bool) -> Array:
+        raise NotImplementedError
+
+    def _in_own_type(self, X: Array, adjoint: bool) -> Array:
+        if X.size == 0:
+            return X
+        if self.G.dtype.kind == "c":
+            return self._solve(X.astype(complex), adjoint)
+        return by_parts(lambda Z: self._solve(Z, adjoint), X)
+
+    def apply(self, Y: Array) -> Array:
+        return self._in_own_type(Y, adjoint=False)
+
+    def apply_adjoint(self, X: Array) -> Array:
+        return self._in_own_type(X, adjoint=True)
+
+
+class SuperLU(_Engine):
+    def __init__(self, G: sp.csc_array) -> None:
+        super().__init__(G)
+        try:
+            lu = splu(G, permc_spec=MINIMUM_DEGREE, **SYMMETRIC)
+        except RuntimeError as error:
+            raise ArithmeticError(error) from error
+        pivots = lu.U.diagonal().real
+        if not ((pivots > 0).all() and np.array_equal(lu.perm_r, lu.perm_c)):
+            raise ArithmeticError("a pivot is not positive")
+        self.position, self.order = lu.perm_c.copy(), np.argsort(lu.perm_c)
+        self.root_pivots, L = np.sqrt(pivots)[:, None], lu.L
+        del lu
+        # SuperLU's solves with a triangular matrix are far faster than spsolve_triangular.
+        self.L = splu(L, permc_spec="NATURAL", **SYMMETRIC)
+
+    def _solve(self, X: Array, adjoint: bool) -> Array:
+        if adjoint:
+            return self.L.solve(X[self.order]) / self.root_pivots
+        return self.L.solve(X / self.root_pivots, "H")[self.position]
+
+
+class Cholmod(_Engine):
+    """CHOLMOD, as bundled in the wheels of cvxopt."""
+
+    # cholmod_solve's codes for the systems L, Lᴴ, P and Pᵀ.
+    L, LH, P, PT = 4, 5, 7, 8
+
+    def __init__(self, G: sp.csc_array) -> None:
+        from cvxopt import cholmod, matrix, spmatrix
+
+        super().__init__(G)
+        lower = sp.tril(G, format="coo")
+        row, column = (matrix(index.astype(np.int64)) for index in (lower.row, lower.col))
+        values = np.where(lower.row == lower.col, lower.data.real, lower.data)
+        S = spmatrix(matrix(values), row, column, G.shape)
+        self.factor = cholmod.symbolic(S)
+        cholmod.numeric(S, self.factor)
+
+    def _solve(self, X: Array, adjoint: bool) -> Array:
+        from cvxopt import cholmod, matrix
+
+        B = matrix(np.asfortranarray(X))
+        for system in (self.P, self.L) if adjoint else (self.LH, self.PT):
+            cholmod.solve(self.factor, B, sys=system)
+        return np.asarray(B)

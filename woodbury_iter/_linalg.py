@@ -1,0 +1,101 @@
+"""Small dense helpers. Vectors travel in blocks: 2-D arrays in double precision."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Map: TypeAlias = Callable[[Array], Array]
+
+EPS = float(np.finfo(np.float64).eps)
+TINY = float(np.finfo(np.float64).tiny)
+
+# Norms in this range can be squared or multiplied without overflow or underflow.
+SAFE_MIN, SAFE_MAX = 1e-100, 1e100
+
+
+def adjoint(X: Any) -> Any:
+    """Return ``Xᴴ``, without a copy if ``X`` is real."""
+    return X.conj().T if X.dtype.kind == "c" else X.T
+
+
+def double(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the type in which data of type ``dtype`` is computed with."""
+    return np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
+
+
+def inner(X: Array, Y: Array) -> Array:
+    """Return the real part of ``xⱼᴴ yⱼ`` for each pair of columns."""
+    return np.einsum("ij,ij->j", X.conj(), Y).real
+
+
+def norms(X: Array) -> Array:
+    """Return the 2-norm of each column, safe from overflow and underflow."""
+    result = np.sqrt(inner(X, X))
+    if not in_safe_range(result) and len(X):
+        with np.errstate(invalid="ignore", over="ignore"):
+            unsafe = ~((result > SAFE_MIN) & (result < SAFE_MAX))
+            rest = np.abs(X[:, unsafe])
+            peak = np.maximum(rest.max(axis=0), TINY)
+            rest /= peak
+            result[unsafe] = peak * np.sqrt(inner(rest, rest))
+    return result
+
+
+def in_safe_range(values: Array) -> bool:
+    """Tell whether all values lie between ``SAFE_MIN`` and ``SAFE_MAX``; NaN does not."""
+    return all(SAFE_MIN < value < SAFE_MAX for value in values.tolist())
+
+
+def largest(values: Array) -> float:
+    """Return the largest of some non-negative values, or 0 if there are none."""
+    return float(np.maximum.reduce(values, axis=None, initial=0.0))
+
+
+def nonzero(values: Array) -> Array:
+    """Replace zeros by ones, for use as a divisor where ``0 / 0`` should be 0."""
+    return values + (values == 0)
+
+
+def by_parts(real_map: Map, X: Array) -> Array:
+    """Apply a real linear map to a block that may be complex, in real arithmetic."""
+    if X.dtype.kind != "c":
+        return real_map(X)
+    interleaved = np.ascontiguousarray(X).view(np.float64)
+    return np.ascontiguousarray(real_map(interleaved)).view(np.complex128)
+
+
+def orthonormalize(X: Array) -> Array:
+    """Return an orthonormal basis that keeps the relative accuracy of small rows of ``X``.
+
+    Householder QR is row-wise stable once the rows are sorted and the columns pivoted.
+    """
+    if X.shape[1] <= 1:
+        return X / nonzero(norms(X))
+    order = np.argsort(-np.abs(X).max(axis=1), kind="stable")
+    Q = np.empty((len(X), min(X.shape)), X.dtype)
+    Q[order] = scipy.linalg.qr(X[order], mode="economic", pivoting=True, check_finite=False)[0]
+    return Q
+
+
+_PROBES = np.random.default_rng(0).standard_normal(2**14)
+_PROBES.flags.writeable = False
+
+
+def probes(rows: int, columns: int, seed: int = 0) -> Array:
+    """Return Gaussian test vectors, the same ones every time so that results repeat."""
+    if seed == 0 and rows * columns <= len(_PROBES):  # seeding costs more than a small solve
+        return _PROBES[: rows * columns].reshape(rows, columns)
+    return np.random.default_rng([seed, rows]).standard_normal((rows, columns))
+
+
+def estimate_norm(forward: Map, backward: Map, columns: int, steps: int = 2) -> float:
+    """Estimate an operator's 2-norm from below, by the power method from a random start."""
+    x = probes(columns, 1)
+    for _ in range(steps):
+        y = forward(x / nonzero(norms(x)))
+        x = backward(y / nonzero(norms(y)))
+    return float(norms(x)[0])

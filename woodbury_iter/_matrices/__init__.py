@@ -1,0 +1,1 @@
+"""Dense, sparse, matrix-free and distributed matrices behind one interface."""

@@ -1,0 +1,176 @@
+"""The one interface through which the algebra sees a matrix."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property, reduce
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg import EPS, Array, estimate_norm, nonzero, norms, probes
+
+T = TypeVar("T")
+Rows: TypeAlias = "slice | Array"
+
+# Entries in a dense copy of a row block: 2 MB, which stays in cache.
+BLOCK_ENTRIES = 2**18
+# Products that estimate an operator's column norms, each to about 15 %.
+NORM_PROBES = 24
+
+
+class Matrix(ABC):
+    """A matrix that offers products and row blocks, however it is stored.
+
+    Attributes
+    ----------
+    shape, dtype
+        As the user sees them. Products are in double precision whatever ``dtype`` is.
+    roundoff : float
+        The precision of those products.
+    explicit : bool
+        Whether rows can be read cheaply; False if the matrix is known by its products.
+    height : int or None
+        Rows to take at a time when products are fused, or None for all at once.
+    """
+
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+    roundoff: float = EPS
+    explicit: bool = True
+    height: int | None = None
+
+    @abstractmethod
+    def matmat(self, X: Array) -> Array:
+        """Return ``A X``."""
+
+    @abstractmethod
+    def rmatmat(self, Y: Array) -> Array:
+        """Return ``Aᴴ Y``."""
+
+    @abstractmethod
+    def rows(self, index: Rows) -> Matrix:
+        """Return some rows, at a cost that does not grow with the others if ``explicit``."""
+
+    @abstractmethod
+    def select(self, axis: int, L: sp.csr_array) -> Matrix:
+        """Return ``L A`` (axis 0) or ``A Lᴴ`` (axis 1); see `selector`."""
+
+    @abstractmethod
+    def adjoint(self) -> Matrix:
+        """Return ``Aᴴ``."""
+
+    def dense(self) -> Array:
+        """Return the entries, which the caller must not change. Meant for row blocks."""
+        m, n = self.shape
+        return self.matmat(np.eye(n)) if n <= m else self.rmatmat(np.eye(m)).conj().T
+
+    def columns(self, index: Array) -> Array:
+        """Return some columns as a dense block."""
+        return self.matmat(selector(index, self.shape[1]).T.toarray())
+
+    def sparse(self) -> sp.csr_array:
+        """Return the entries in CSR form, which the caller must not change."""
+        pieces = [sp.csr_array(block.dense()) for (block,) in blocks(self, height=self.copy_height)]
+        return sp.csr_array(sp.vstack(pieces, format="csr"))
+
+    def premultiply(self, S: Any) -> Array:
+        """Return ``S A`` for a real ``S``, dense or sparse. Meant for row blocks."""
+        return np.asarray(S @ self.dense())
+
+    def split(self) -> tuple[tuple[Matrix, ...], tuple[Any, ...]]:
+        """Return the matrix as parts with disjoint supports, and low-rank terms added to them."""
+        return (self,), ()
+
+    def sweep(self, task: Callable[..., T], combine: Callable[[T, T], T], *beside: Matrix) -> T:
+        """Run ``task(A, *beside)`` where the rows live, and combine the results.
+
+        The matrices ``beside`` have the same rows as ``A``. Only a distributed matrix
+        has more than one place.
+        """
+        return task(self, *beside)
+
+    @property
+    def copy_height(self) -> int:
+        """Rows in a block that may be copied densely."""
+        return max(BLOCK_ENTRIES // max(self.shape[1], 1), 1)
+
+    @cached_property
+    def scales(self) -> Array:
+        """The size of each column before cancellation, ``‖A eⱼ‖ + Σₖ ‖uₖ‖ |Vⱼₖ|``."""
+        m, n = self.shape
+        if self.explicit:
+            return self.sweep(_column_norms, np.hypot)
+        if n <= NORM_PROBES:
+            return np.concatenate([norms(self.columns(np.array([j]))) for j in range(n)])
+        samples = [self.rmatmat(probes(m, 1, seed=1 + k)) for k in range(NORM_PROBES)]
+        return norms(np.hstack(samples).T) / np.sqrt(NORM_PROBES)
+
+    @property
+    def scaled_norm_bound(self) -> float:
+        """An upper bound on `scaled_norm` that costs nothing."""
+        return float(np.sqrt(self.shape[1]))
+
+    @cached_property
+    def scaled_norm(self) -> float:
+        """What ``rcond`` is relative to: ``‖A D⁻¹‖`` with ``D = diag(scales)``, or 1 if more.
+
+        Scaled columns have size 1 before cancellation, so the floor keeps the remains
+        of a cancelled matrix from being measured against themselves.
+        """
+        d = nonzero(self.scales)[:, None]
+
+        def gram(x: Array) -> Array:
+            return normal_residual(self, x / d)[0] / d
+
+        return max(1.0, estimate_norm(gram, gram, self.shape[1], steps=3) ** 0.5)
+
+
+def selector(source: Array, size: int, weights: Array | None = None) -> sp.csr_array:
+    """Return the matrix whose row i is ``weights[i]`` times unit row ``source[i]``.
+
+    A source of −1 or a weight of 0 gives an empty row, so that what is left out takes
+    no part in any arithmetic.
+    """
+    weights = np.ones(len(source)) if weights is None else weights
+    present = (source >= 0) & (weights != 0)
+    pointers = np.concatenate([[0], np.cumsum(present)])
+    return sp.csr_array((weights[present], source[present], pointers), shape=(len(source), size))
+
+
+def blocks(*matrices: Matrix, height: int | None) -> Iterator[tuple[Matrix, ...]]:
+    """Yield matching row blocks of matrices that have the same rows."""
+    m = matrices[0].shape[0]
+    if height is None or m <= height:
+        yield matrices
+        return
+    for start in range(0, m, height):
+        yield tuple(matrix.rows(slice(start, start + height)) for matrix in matrices)
+
+
+def _column_norms(A: Matrix) -> Array:
+    return reduce(np.hypot, (norms(block.dense()) for (block,) in blocks(A, height=A.copy_height)))
+
+
+def normal_residual(A: Matrix, X: Array | None, B: Matrix | None = None) -> tuple[Array, Array]:
+    """Return ``Aᴴ R`` and the column norms of ``R = B − A X``, reading ``A`` once.
+
+    A missing ``X`` or ``B`` is zero.
+    """
+
+    def on_block(block: Matrix, *rhs: Matrix) -> tuple[Array, Array]:
+        if X is None:
+            R = rhs[0].dense()
+        else:
+            R = rhs[0].dense() - block.matmat(X) if rhs else block.matmat(-X)
+        return block.rmatmat(R), norms(R)
+
+    def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return a[0] + b[0], np.hypot(a[1], b[1])
+
+    def task(*local: Matrix) -> tuple[Array, Array]:
+        return reduce(combine, (on_block(*b) for b in blocks(*local, height=local[0].height)))
+
+    return A.sweep(task, combine, *([] if B is None else [B]))

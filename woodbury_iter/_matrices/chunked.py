@@ -1,0 +1,122 @@
+"""Dask arrays: row chunks that stay on the workers. Imported only when one is met."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import dask
+import numpy as np
+import scipy.sparse as sp
+from dask.delayed import delayed
+
+from .._linalg import Array, double
+from .base import Matrix, Rows, T
+from .stored import Dense, Sparse, selected_type
+from .updated import LowRank
+
+# A local U or b travels in the task graph on purpose: unlike scattered data, the graph
+# survives the loss of a worker. So the warning about large graphs does not apply.
+_SETTINGS = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
+
+
+def _later(function: Callable[..., Any], *arguments: Any) -> Any:
+    return delayed(function, pure=False)(*arguments)
+
+
+def _compute(*tasks: Any) -> tuple[Any, ...]:
+    with dask.config.set(_SETTINGS):
+        return tuple(dask.compute(*tasks))
+
+
+def _wrap(dtype: np.dtype[Any], *chunks: Any) -> Matrix:
+    """Turn the chunks of one block row into a matrix, joining them if split by column."""
+    if any(np.ma.is_masked(chunk) for chunk in chunks):
+        chunks = tuple(np.ma.filled(chunk.astype(dtype), np.nan) for chunk in chunks)
+    if not any(sp.issparse(chunk) for chunk in chunks):
+        return Dense(np.asarray(chunks[0] if len(chunks) == 1 else np.hstack(chunks)), dtype)
+    parts = [sp.csr_array(chunk.astype(double(dtype))) for chunk in chunks]
+    joined = sp.hstack(parts, format="csr")
+    joined.sum_duplicates()
+    return Sparse(joined, dtype)
+
+
+def _concatenate(*parts: Matrix) -> Matrix:
+    return parts[0] if len(parts) == 1 else Dense(np.vstack([part.dense() for part in parts]))
+
+
+class Chunked(Matrix):
+    """Delayed local matrices, of which number i holds rows ``bounds[i]:bounds[i + 1]``."""
+
+    def __init__(self, pieces: Sequence[Any], bounds: Array, n: int, dtype: np.dtype[Any]) -> None:
+        self.pieces, self.bounds, self.dtype = list(pieces), bounds, dtype
+        self.shape = (int(bounds[-1]), n)
+
+    @classmethod
+    def from_dask(cls, array: Any, dtype: np.dtype[Any]) -> Chunked:
+        pieces = [_later(_wrap, dtype, *row) for row in array.to_delayed()]
+        return cls(pieces, np.cumsum([0, *array.chunks[0]]), array.shape[1], dtype)
+
+    def _cut(self, matrix: Matrix) -> list[Any]:
+        """Return the rows of another matrix that go with each piece."""
+        if isinstance(matrix, LowRank):
+            return [_later(LowRank, U, matrix.V) for U in self._cut(matrix.U)]
+        if isinstance(matrix, Chunked):
+            return [matrix._range(start, stop) for start, stop in pairwise(self.bounds)]
+        return [matrix.rows(slice(start, stop)) for start, stop in pairwise(self.bounds)]
+
+    def _range(self, start: int, stop: int) -> Any:
+        parts = [
+            _later(lambda piece, cut: piece.rows(cut), piece, slice(max(start - a, 0), stop - a))
+            for piece, (a, b) in zip(self.pieces, pairwise(self.bounds), strict=True)
+            if a < stop and start < b
+        ]
+        return _later(_concatenate, *parts) if parts else Dense(np.zeros((0, self.shape[1])))
+
+    def sweep(self, task: Callable[..., T], combine: Callable[[T, T], T], *beside: Matrix) -> T:
+        rows = zip(self.pieces, *map(self._cut, beside), strict=True)
+        results = [_later(task, *local) for local in rows]
+        while len(results) > 1:  # a binary tree
+            pairs = zip(results[::2], results[1::2], strict=False)
+            results = [_later(combine, *pair) for pair in pairs] + results[len(results) & ~1 :]
+        result: T = _compute(results[0])[0]
+        return result
+
+    def matmat(self, X: Array) -> Array:
+        return self.sweep(lambda piece: piece.matmat(X), lambda a, b: np.vstack([a, b]))
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.sweep(lambda piece, y: piece.rmatmat(y.dense()), np.add, Dense(Y))
+
+    @cached_property
+    def scales(self) -> Array:
+        return self.sweep(lambda piece: piece.scales, np.hypot)
+
+    def rows(self, index: Rows) -> Matrix:
+        wanted = np.arange(*index.indices(self.shape[0])) if isinstance(index, slice) else index
+        owner = np.searchsorted(self.bounds, wanted, side="right") - 1
+        owners = np.unique(owner)
+        local = [(self.pieces[i], wanted[owner == i] - self.bounds[i]) for i in owners]
+        tasks = [_later(lambda piece, rows: piece.rows(rows).dense(), *pair) for pair in local]
+        block = np.empty((len(wanted), self.shape[1]), double(self.dtype))
+        for i, part in zip(owners, _compute(*tasks), strict=True):
+            block[owner == i] = part
+        return Dense(block)
+
+    def select(self, axis: int, L: sp.csr_array) -> Chunked:
+        if axis == 1:
+            bounds, n, local = self.bounds, L.shape[0], [L] * len(self.pieces)
+        else:  # edits keep rows in order, so each piece supplies one range of the result
+            bounds, n = L.indptr.searchsorted(L.indices.searchsorted(self.bounds)), self.shape[1]
+            bounds[-1] = L.shape[0]
+            spans = zip(pairwise(bounds), pairwise(self.bounds), strict=True)
+            local = [L[start:stop][:, a:b] for (start, stop), (a, b) in spans]
+        pairs = zip(self.pieces, local, strict=True)
+        pieces = [_later(lambda piece, S: piece.select(axis, S), *pair) for pair in pairs]
+        return Chunked(pieces, bounds, n, selected_type(self.dtype, L))
+
+    def adjoint(self) -> Matrix:
+        """Return the adjoint of a wide matrix, which is no larger than its n×n factor."""
+        return Dense(self.dense()).adjoint()

@@ -1,0 +1,85 @@
+"""Single passes over a matrix that return something small."""
+
+from functools import reduce
+
+import numpy as np
+import scipy.linalg
+
+from .._linalg import Array, adjoint, double
+from .base import BLOCK_ENTRIES, Matrix, blocks
+from .stored import Sparse
+from .updated import LowRank
+
+# LAPACK's tpqrt is fastest with panels of this width, and needs blocks this tall to amortise them.
+QR_PANEL = 16
+QR_MIN_HEIGHT = 1024
+
+
+def _absorb(R: Array | None, block: Array) -> Array:
+    """Return the triangular factor of ``[R; block]``, overwriting ``R``."""
+    n = block.shape[1]
+    R = np.zeros((n, n), block.dtype, order="F") if R is None else R
+    (tpqrt,) = scipy.linalg.get_lapack_funcs(("tpqrt",), (R, block))
+    return tpqrt(0, min(QR_PANEL, n), R, block, overwrite_a=True)[0] if block.size else R
+
+
+def triangle(A: Matrix, X: Array | None = None) -> Array:
+    """Return the square factor ``R`` of the Householder QR of ``A``, or of ``A X``."""
+
+    def task(local: Matrix) -> Array:
+        if X is None:
+            height: int | None = max(local.copy_height, QR_MIN_HEIGHT)
+        else:
+            tall = max(16 * BLOCK_ENTRIES // X.shape[1], QR_MIN_HEIGHT)
+            height = min(local.height or tall, tall) if local.explicit else None
+        R = None
+        for (block,) in blocks(local, height=height):
+            R = _absorb(R, block.dense() if X is None else block.matmat(X))
+        return np.asarray(R)
+
+    return A.sweep(task, lambda R, S: _absorb(np.array(R, order="F"), S))
+
+
+def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
+    """Return ``Aᴴ W`` and ``Wᴴ W`` for ``W = [U, b, …]``, reading everything once."""
+    width = sum(factor.shape[1] for factor in factors)
+
+    def on_block(block: Matrix, *parts: Matrix) -> tuple[Array, Array]:
+        W = parts[0].dense() if len(parts) == 1 else np.hstack([part.dense() for part in parts])
+        with np.errstate(over="ignore", invalid="ignore"):  # the factors may be unchecked
+            return block.rmatmat(W), adjoint(W) @ W
+
+    def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return a[0] + b[0], a[1] + b[1]
+
+    def task(*local: Matrix) -> tuple[Array, Array]:
+        # Blocks of W stay in cache. A sparse A is not cut, since slicing it costs a copy.
+        height = local[0].height and max(BLOCK_ENTRIES // (2 * width), QR_MIN_HEIGHT)
+        return reduce(combine, (on_block(*block) for block in blocks(*local, height=height)))
+
+    return A.sweep(task, combine, *factors)
+
+
+def column_sums(A: Matrix, weights: Matrix) -> Array:
+    """Return ``wᵀ A`` for one real column ``w``, summed in extended precision.
+
+    Means that are off by √m ε would hide that dummies sum to the constant column.
+    """
+    long = np.clongdouble if A.dtype.kind == "c" else np.longdouble
+
+    def on_term(term: Matrix, w: Matrix) -> Array:
+        if isinstance(term, LowRank):
+            return on_term(term.U, w) @ adjoint(term.V.dense())
+        if isinstance(term, Sparse):
+            return term.array.T @ w.dense()[:, 0].astype(np.longdouble)
+        if not term.explicit:
+            return term.rmatmat(w.dense())[:, 0].conj()
+        pairs = blocks(term, w, height=term.copy_height)
+        return np.asarray(sum((a.dense() * b.dense()).sum(axis=0, dtype=long) for a, b in pairs))
+
+    def task(local: Matrix, w: Matrix) -> Array:
+        parts, updates = local.split()
+        return np.asarray(sum(on_term(term, w) for term in (*parts, *updates)))
+
+    return A.sweep(task, np.add, weights).astype(double(A.dtype))

@@ -1,0 +1,203 @@
+"""Matrices whose entries are stored: NumPy arrays, memory maps and SciPy sparse arrays."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg import Array, adjoint, by_parts, double, nonzero
+from .base import Matrix, Rows, blocks, selector
+
+# Entries in a block that is used in place: large enough for BLAS to run at full speed,
+# small enough to be still in cache for the second product of a fused pair.
+FUSED_ENTRIES = 2**20
+
+
+class Dense(Matrix):
+    """An array held by reference, of any numeric type, layout and byte order.
+
+    What BLAS cannot use in place is converted one row block at a time. The matrix is
+    ``array − shift``, conjugated if ``conjugate``.
+    """
+
+    def __init__(
+        self,
+        array: Array,
+        dtype: np.dtype[Any] | None = None,
+        *,
+        mapped: bool = False,
+        conjugate: bool = False,
+        shift: Array | None = None,
+    ) -> None:
+        self.array, self.mapped, self.conjugate = array, mapped, conjugate
+        self.shift = None if shift is None else np.broadcast_to(shift, array.shape)
+        self.shape = (array.shape[0], array.shape[1])
+        self.dtype = array.dtype if dtype is None else dtype
+        self._in_place = (
+            array.dtype == double(self.dtype)
+            and array.itemsize in array.strides
+            and min(array.strides) >= 0
+            and shift is None
+        )
+        self.height = self.copy_height
+        if self._in_place:
+            self.height = max(FUSED_ENTRIES // max(self.shape[1], 1), 1)
+
+    def _derived(self, array: Array, shift: Array | None, conjugate: bool) -> Dense:
+        return Dense(array, self.dtype, mapped=self.mapped, conjugate=conjugate, shift=shift)
+
+    def rows(self, index: Rows) -> Dense:
+        shift = None if self.shift is None else self.shift[index]
+        return self._derived(self.array[index], shift, self.conjugate)
+
+    def adjoint(self) -> Dense:
+        shift = None if self.shift is None else self.shift.T
+        return self._derived(self.array.T, shift, not self.conjugate)
+
+    def select(self, axis: int, L: sp.csr_array) -> Matrix:
+        return View(self).select(axis, L)
+
+    def _stored(self) -> Array:
+        if self._in_place:
+            return self.array
+        converted = self.array.astype(double(self.dtype))
+        if self.shift is not None:
+            converted -= self.shift
+        return converted
+
+    def dense(self) -> Array:
+        return self._stored().conj() if self.conjugate else self._stored()
+
+    def columns(self, index: Array) -> Array:
+        return adjoint(self.adjoint().rows(index).dense())
+
+    def _times(self, stored: Array, X: Array, conjugate: bool) -> Array:
+        if self.dtype.kind != "c":
+            return by_parts(stored.__matmul__, X)
+        return (stored @ X.conj()).conj() if conjugate else stored @ X
+
+    def matmat(self, X: Array) -> Array:
+        if self._in_place or self.shape[0] <= self.copy_height:
+            return self._times(self._stored(), X, self.conjugate)
+        return np.vstack([block.matmat(X) for (block,) in blocks(self, height=self.height)])
+
+    def rmatmat(self, Y: Array) -> Array:
+        if self._in_place or self.shape[0] <= self.copy_height:
+            return self._times(self._stored().T, Y, not self.conjugate)
+        pairs = blocks(self, Dense(Y), height=self.height)
+        return np.asarray(sum(block.rmatmat(part.dense()) for block, part in pairs))
+
+
+class Sparse(Matrix):
+    """A CSR or CSC array in double precision, without duplicate entries."""
+
+    def __init__(self, array: Any, dtype: np.dtype[Any] | None = None) -> None:
+        self.array = array
+        self.shape = (int(array.shape[0]), int(array.shape[1]))
+        self.dtype = array.dtype if dtype is None else dtype
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.array.T
+
+    @cached_property
+    def _by_rows(self) -> sp.csr_array:
+        return self.array.tocsr()
+
+    def matmat(self, X: Array) -> Array:
+        return self.array @ X if self.dtype.kind == "c" else by_parts(self.array.dot, X)
+
+    def rmatmat(self, Y: Array) -> Array:
+        if self.dtype.kind == "c":
+            return (self._transposed @ Y.conj()).conj()
+        return by_parts(self._transposed.dot, Y)
+
+    def rows(self, index: Rows) -> Sparse:
+        return Sparse(self._by_rows[index], self.dtype)
+
+    def select(self, axis: int, L: sp.csr_array) -> Sparse:
+        product = L @ self._by_rows if axis == 0 else self._by_rows @ adjoint(L).tocsr()
+        return Sparse(product, selected_type(self.dtype, L))
+
+    def adjoint(self) -> Sparse:
+        return Sparse(adjoint(self.array), self.dtype)
+
+    def dense(self) -> Array:
+        return self.array.toarray()
+
+    def sparse(self) -> sp.csr_array:
+        return self._by_rows
+
+    def premultiply(self, S: Any) -> Array:
+        product = S @ self.array
+        return product.toarray() if sp.issparse(product) else product
+
+    @cached_property
+    def scales(self) -> Array:
+        A, n = self.array, self.shape[1]
+        column = A.indices if A.format == "csr" else np.repeat(np.arange(n), np.diff(A.indptr))
+        size, peak = np.abs(A.data), np.zeros(n)
+        with np.errstate(invalid="ignore", over="ignore"):  # NaN is for the caller to report
+            np.maximum.at(peak, column, size)
+            size /= nonzero(peak)[column]
+            return peak * np.sqrt(np.bincount(column, size * size, minlength=n))
+
+
+def selected_type(dtype: np.dtype[Any], L: sp.csr_array | None) -> np.dtype[Any]:
+    """Return the type after a selection, whose weights can only make it complex."""
+    return dtype if L is None or L.dtype.kind != "c" else np.result_type(dtype, np.complex64)
+
+
+class View(Matrix):
+    """``L A Rᴴ``, where the selectors pick, pad and weight the lines of an uncopied ``A``."""
+
+    def __init__(
+        self, core: Matrix, L: sp.csr_array | None = None, R: sp.csr_array | None = None
+    ) -> None:
+        self.core, self.L, self.R = core, L, R
+        self.shape = (
+            (core if L is None else L).shape[0],
+            core.shape[1] if R is None else R.shape[0],
+        )
+        self.dtype = selected_type(selected_type(core.dtype, L), R)
+        self.roundoff, self.explicit = core.roundoff, core.explicit
+        # Gathering rows costs a copy, which pays only if it saves reading a file twice.
+        self.height = self.copy_height if isinstance(core, Dense) and core.mapped else None
+
+    def matmat(self, X: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):  # in rows that are left out
+            Y = self.core.matmat(X if self.R is None else adjoint(self.R) @ X)
+        return Y if self.L is None else self.L @ Y
+
+    def rmatmat(self, Y: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            X = self.core.rmatmat(Y if self.L is None else adjoint(self.L) @ Y)
+        return X if self.R is None else self.R @ X
+
+    def select(self, axis: int, L: sp.csr_array) -> View:
+        if axis == 0:
+            return View(self.core, L if self.L is None else L @ self.L, self.R)
+        return View(self.core, self.L, L if self.R is None else L @ self.R)
+
+    def adjoint(self) -> View:
+        return View(self.core.adjoint(), self.R, self.L)
+
+    def rows(self, index: Rows) -> Matrix:
+        if not self.explicit:
+            return self.select(0, selector(np.arange(self.shape[0])[index], self.shape[0]))
+        if self.L is None:
+            return View(self.core.rows(index), None, self.R)
+        L = self.L[index]
+        local = sp.csr_array((L.data, np.arange(L.nnz), L.indptr), shape=(L.shape[0], L.nnz))
+        return View(Dense(self.core.rows(L.indices).dense()), local, self.R)
+
+    def dense(self) -> Array:
+        if not self.explicit:
+            return super().dense()
+        if self.L is not None and self.L.nnz < self.core.shape[0]:
+            return self.rows(slice(None)).dense()
+        block = self.core.dense() if self.L is None else self.L @ self.core.dense()
+        return block if self.R is None else block @ adjoint(self.R)

@@ -1,0 +1,172 @@
+"""A matrix plus low-rank terms, never formed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg import Array, adjoint
+from .base import Matrix, Rows, T
+from .stored import Dense, Sparse
+
+
+class LowRank(Matrix):
+    """``U Vᴴ``."""
+
+    def __init__(self, U: Matrix, V: Matrix) -> None:
+        self.U, self.V = U, V
+        self.shape = (U.shape[0], V.shape[0])
+        self.dtype = np.promote_types(U.dtype, V.dtype)
+        self.rank = U.shape[1]
+
+    def matmat(self, X: Array) -> Array:
+        return self.U.matmat(self.V.rmatmat(X))
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.V.matmat(self.U.rmatmat(Y))
+
+    def rows(self, index: Rows) -> LowRank:
+        return LowRank(self.U.rows(index), self.V)
+
+    def select(self, axis: int, L: sp.csr_array) -> LowRank:
+        if axis == 0:
+            return LowRank(self.U.select(0, L), self.V)
+        return LowRank(self.U, self.V.select(0, L))
+
+    def adjoint(self) -> LowRank:
+        return LowRank(self.V, self.U)
+
+    def dense(self) -> Array:
+        return self.U.matmat(adjoint(self.V.dense()))
+
+    def sparse(self) -> sp.csr_array:
+        return sp.csr_array(self.U.sparse() @ adjoint(self.V.sparse()))
+
+    def premultiply(self, S: Any) -> Array:
+        return adjoint(self.V.matmat(adjoint(self.U.premultiply(S))))
+
+    @cached_property
+    def scales(self) -> Array:
+        V = self.V.array if isinstance(self.V, Sparse) else self.V.dense()
+        return abs(V) @ self.U.scales
+
+    @property
+    def size(self) -> float:
+        """``Σₖ ‖uₖ‖ ‖vₖ‖``."""
+        return float(self.U.scales @ self.V.scales)
+
+
+def stack(terms: tuple[LowRank, ...], term: LowRank) -> tuple[LowRank, ...]:
+    """Append a term, joining neighbours as a binary counter carries.
+
+    A chain of k updates then has O(log k) terms, and each column is copied O(log k) times.
+    """
+    while terms and terms[-1].rank <= term.rank:
+        U, V = _join(terms[-1].U, term.U), _join(terms[-1].V, term.V)
+        if U is None or V is None:
+            break
+        terms, term = terms[:-1], LowRank(U, V)
+    return (*terms, term)
+
+
+def _join(left: Matrix, right: Matrix) -> Matrix | None:
+    """Return ``[left, right]``, or None if they are stored in different ways."""
+    if isinstance(left, Sparse) and isinstance(right, Sparse):
+        return Sparse(sp.hstack([left.array.tocsc(), right.array.tocsc()], format="csc"))
+    if isinstance(left, Dense) and isinstance(right, Dense):
+        return Dense(np.hstack([left.dense(), right.dense()]))
+    return None
+
+
+class Sum(Matrix):
+    """Parts with disjoint supports, plus low-rank updates. The first part leads a sweep."""
+
+    def __init__(self, parts: Sequence[Matrix], updates: Sequence[LowRank] = ()) -> None:
+        self.parts, self.updates = tuple(parts), tuple(updates)
+        self.terms = (*parts, *updates)
+        lead = parts[0]
+        self.shape, self.roundoff, self.explicit = lead.shape, lead.roundoff, lead.explicit
+        self.height = lead.height
+        self.dtype = reduce(np.promote_types, (term.dtype for term in self.terms))
+
+    def _total(self, value: Callable[[Matrix], Any]) -> Any:
+        return reduce(lambda total, term: total + value(term), self.terms[1:], value(self.terms[0]))
+
+    def _each(self, change: Callable[[Any], Any]) -> Sum:
+        return Sum([change(part) for part in self.parts], [change(term) for term in self.updates])
+
+    def matmat(self, X: Array) -> Array:
+        return self._total(lambda term: term.matmat(X))
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self._total(lambda term: term.rmatmat(Y))
+
+    def dense(self) -> Array:
+        return self._total(lambda term: term.dense())
+
+    def columns(self, index: Array) -> Array:
+        return self._total(lambda term: term.columns(index))
+
+    def sparse(self) -> sp.csr_array:
+        return self._total(lambda term: term.sparse())
+
+    def premultiply(self, S: Any) -> Array:
+        return self._total(lambda term: term.premultiply(S))
+
+    def rows(self, index: Rows) -> Sum:
+        return self._each(lambda term: term.rows(index))
+
+    def select(self, axis: int, L: sp.csr_array) -> Sum:
+        return self._each(lambda term: term.select(axis, L))
+
+    def adjoint(self) -> Sum:
+        return self._each(lambda term: term.adjoint())
+
+    def split(self) -> tuple[tuple[Matrix, ...], tuple[LowRank, ...]]:
+        return self.parts, self.updates
+
+    def sweep(self, task: Callable[..., T], combine: Callable[[T, T], T], *beside: Matrix) -> T:
+        parts, terms = len(self.parts), len(self.terms)
+
+        def reassembled(*local: Any) -> T:
+            return task(Sum(local[:parts], local[parts:terms]), *local[terms:])
+
+        return self.parts[0].sweep(reassembled, combine, *self.terms[1:], *beside)
+
+    @cached_property
+    def scales(self) -> Array:
+        scales = reduce(np.hypot, (part.scales for part in self.parts))
+        return reduce(np.add, (term.scales for term in self.updates), scales)
+
+
+def plus(matrix: Matrix, term: LowRank) -> Sum:
+    """Return ``matrix + term``."""
+    parts, updates = matrix.split()
+    return Sum(parts, stack(updates, term))
+
+
+def foldable(matrix: Matrix) -> tuple[Matrix, tuple[LowRank, ...]]:
+    """Split a matrix into what can be written out without spoiling its sparsity, and the rest.
+
+    A term is kept apart if it has more entries than the stored parts have.
+    """
+    parts, updates = matrix.split()
+    budget = sum(_entries(part).sum() for part in parts) + sum(matrix.shape)
+    light = [_entries(term.U) @ _entries(term.V) <= budget for term in updates]
+    folded = [term for term, is_light in zip(updates, light, strict=True) if is_light]
+    rest = tuple(term for term, is_light in zip(updates, light, strict=True) if not is_light)
+    return (Sum(parts, folded) if rest else matrix), rest
+
+
+def _entries(matrix: Matrix) -> Array:
+    """Count the entries in each column; a matrix that is not stored counts as full."""
+    m, n = matrix.shape
+    if isinstance(matrix, Sparse):
+        return np.bincount(matrix.sparse().indices, minlength=n).astype(float)
+    if isinstance(matrix, Dense):
+        return np.count_nonzero(matrix.array, axis=0).astype(float)
+    return np.full(n, float(m))

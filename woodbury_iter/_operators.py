@@ -1,0 +1,111 @@
+"""LinearOperators that behave alike on every supported SciPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from ._inputs import as_right_side
+from ._linalg import Array
+from ._matrices.base import Matrix
+
+
+class BlockOperator(LinearOperator):
+    """An operator given by two functions that check and accept any vector or block."""
+
+    def _forward(self, x: Any) -> Array:
+        raise NotImplementedError
+
+    def _backward(self, y: Any) -> Array:
+        raise NotImplementedError
+
+    def dot(self, x: Any) -> Any:
+        # SciPy would drop a mask, compute a Dask array, and name no argument in its errors.
+        if isinstance(x, LinearOperator) or np.isscalar(x):
+            return super().dot(x)
+        return self._matmat(x)
+
+    def _matmat(self, X: Any) -> Array:
+        return _on_stack(self._forward, X)
+
+    def _rmatmat(self, X: Any) -> Array:
+        return _on_stack(self._backward, X)
+
+    def _matvec(self, x: Any) -> Array:
+        return _on_vectors(self._forward, x, self.shape[1])
+
+    def _rmatvec(self, x: Any) -> Array:
+        return _on_vectors(self._backward, x, self.shape[0])
+
+    def _adjoint(self) -> LinearOperator:
+        return _Adjoint(self)
+
+
+def _on_stack(function: Callable[[Any], Array], X: Any) -> Array:
+    """Apply to a vector, a block, or a stack of blocks as one wide block."""
+    if sp.issparse(X) or getattr(X, "ndim", 0) <= 2:
+        return function(X)
+    columns = np.moveaxis(X, -2, 0)
+    Y = function(columns.reshape(len(columns), -1))
+    return np.moveaxis(Y.reshape(len(Y), *columns.shape[1:]), 0, -2)
+
+
+def _on_vectors(function: Callable[[Any], Array], x: Any, length: int) -> Array:
+    if x.ndim == 1 or x.shape == (length, 1):
+        return function(x)
+    return _on_stack(function, x[..., None])[..., 0]
+
+
+class _Adjoint(BlockOperator):
+    def __init__(self, operator: BlockOperator) -> None:
+        super().__init__(dtype=operator.dtype, shape=operator.shape[::-1])
+        self._operator = operator
+
+    def _forward(self, x: Any) -> Array:
+        return self._operator._backward(x)
+
+    def _backward(self, y: Any) -> Array:
+        return self._operator._forward(y)
+
+    def _adjoint(self) -> LinearOperator:
+        return self._operator
+
+    def __repr__(self) -> str:
+        return f"{self._operator!r}.H"
+
+
+class HermitianOperator(BlockOperator):
+    def __init__(self, function: Callable[[Any], Array], n: int, dtype: np.dtype[Any]) -> None:
+        super().__init__(dtype=dtype, shape=(n, n))
+        self._function = function
+
+    def _forward(self, x: Any) -> Array:
+        return self._function(x)
+
+    _backward = _forward
+
+    def _adjoint(self) -> LinearOperator:
+        return self
+
+
+class MatrixOperator(BlockOperator):
+    """A `Matrix` as users see it. Backends unwrap it, and so can still read its rows."""
+
+    def __init__(self, matrix: Matrix, dtype: np.dtype[Any]) -> None:
+        super().__init__(dtype=dtype, shape=matrix.shape)
+        self._as_matrix = matrix
+
+    def _product(self, product: Callable[[Array], Array], length: int, x: Any) -> Array:
+        X, ndim = as_right_side(x, "x", length)
+        Y = product(X.dense()).astype(np.result_type(self.dtype, X.dtype), copy=False)
+        return Y[:, 0] if ndim == 1 else Y
+
+    def _forward(self, x: Any) -> Array:
+        return self._product(self._as_matrix.matmat, self.shape[1], x)
+
+    def _backward(self, y: Any) -> Array:
+        return self._product(self._as_matrix.rmatmat, self.shape[0], y)

@@ -1,0 +1,1 @@
+"""The preconditioners of `LSQR` and `LSMR`, one to a file."""

@@ -1,0 +1,97 @@
+"""Algebraic multigrid on ``AᴴA``, through PyAMG."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _sparsity
+from .._algebra.balanced import Balanced
+from .._linalg import Array, largest
+from .._matrices.base import Matrix
+from .._matrices.operator import apply_by_columns
+from .._matrices.updated import LowRank, foldable
+from .._solve.inverse import Settings
+from .._work.preconditioned import Preconditioned
+from .base import Preconditioner
+
+# Gradient matrices are singular. This relative shift makes the cycle positive definite, and
+# lies below the least eigenvalue of any mesh with fewer than 1e5 points a side.
+SHIFT = 1e-10
+# Levels this small are solved directly.
+COARSEST = 300
+
+_GLOBAL_RANDOM_STATE = threading.Lock()
+
+
+def _default_hierarchy(G: sp.csr_array) -> Any:
+    """Use classical coarsening for graph Laplacians, and smoothed aggregation otherwise."""
+    import pyamg
+
+    is_laplacian = G.dtype.kind == "f" and np.count_nonzero(G.data > 0) == G.shape[0]
+    build = pyamg.ruge_stuben_solver if is_laplacian else pyamg.smoothed_aggregation_solver
+    return build(G, max_coarse=COARSEST, coarse_solver="splu")
+
+
+class _Cycle:
+    """One multigrid cycle. Hierarchies do not pickle, so it is pickled as its recipe."""
+
+    def __init__(self, G: sp.csr_array, build: Callable[[Any], Any]) -> None:
+        self.G, self.build = G, build
+        # PyAMG draws from NumPy's global generator: make that repeat, and leave no trace.
+        with _GLOBAL_RANDOM_STATE:
+            saved = np.random.get_state()  # noqa: NPY002
+            np.random.seed(0)  # noqa: NPY002
+            try:
+                hierarchy = build(G)
+            finally:
+                np.random.set_state(saved)  # noqa: NPY002
+        if not hasattr(hierarchy, "aspreconditioner"):
+            raise TypeError(f"build must return a PyAMG hierarchy, not {type(hierarchy).__name__}")
+        self.operator = hierarchy.aspreconditioner()
+
+    def __call__(self, C: Array) -> Array:
+        return apply_by_columns(self.operator.matvec, C, self.G.dtype) if C.size else C
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.G, self.build)
+
+
+@dataclass(frozen=True)
+class AMG(Preconditioner):
+    """Precondition by a multigrid cycle on ``AᴴA``: for gradient, incidence and PDE matrices.
+
+    Parameters
+    ----------
+    build : callable, optional
+        Maps the CSR matrix ``AᴴA``, its diagonal raised by a factor of 1 + 1e-10, to a PyAMG
+        hierarchy with a symmetric cycle, such as ``pyamg.ruge_stuben_solver``. The default is
+        that for graph Laplacians, and smoothed aggregation otherwise.
+    """
+
+    build: Callable[[Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.build is not None and not callable(self.build):
+            raise TypeError(f"build must be callable or None, not {self.build!r}")
+
+    def _check(self, matrix: Matrix) -> None:
+        if not matrix.explicit:
+            raise TypeError(
+                "A is a LinearOperator, but AMG needs its entries; use Sketch() or Jacobi()"
+            )
+
+    def _fold(self, matrix: Matrix) -> tuple[Matrix, tuple[LowRank, ...]]:
+        return foldable(matrix)
+
+    def _prepare(self, matrix: Matrix, settings: Settings) -> Preconditioned:
+        G = _sparsity.gram(_sparsity.without_dense_rows(matrix.sparse()))
+        diagonal = G.diagonal().real
+        shift = np.where(diagonal > 0, SHIFT * diagonal, largest(diagonal) or 1.0)
+        G = _sparsity.narrow(sp.csr_array(G + sp.diags_array(shift)))
+        return Preconditioned(
+            matrix, Balanced(_Cycle(G, self.build or _default_hierarchy)), settings
+        )

@@ -1,0 +1,31 @@
+"""Column scaling."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._algebra.balanced import Balanced
+from .._linalg import Array, largest
+from .._matrices.base import Matrix
+from .._matrices.updated import Sum
+from .._solve.inverse import Settings
+from .._work.preconditioned import Preconditioned
+from .base import Preconditioner
+
+
+def divide_twice(d: Array, C: Array) -> Array:
+    return C / d / d  # d² might overflow
+
+
+@dataclass(frozen=True)
+class Jacobi(Preconditioner):
+    """Precondition by the diagonal of ``AᴴA``, which cures columns of unequal size.
+
+    For a LinearOperator the diagonal is estimated from 24 products.
+    """
+
+    def _prepare(self, matrix: Matrix, settings: Settings) -> Preconditioned:
+        d = Sum(*matrix.split()).scales  # its own, also where it is a flipped matrix
+        d = np.where(d > 0, d, largest(d) or 1.0)
+        return Preconditioned(matrix, Balanced(partial(divide_twice, d[:, None])), settings)

@@ -1,0 +1,52 @@
+"""What a solve returns, and what it raises."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._linalg import Array
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The result of a least-squares solve.
+
+    Attributes
+    ----------
+    x : ndarray
+        The minimum-norm least-squares solution, one column per right-hand side.
+    error_estimate : float
+        Estimate of ``‖x − x*‖ / ‖x*‖`` for the worst column. It is a heuristic where
+        ``rank`` is None, and NaN with ``refine=False``.
+    iterations : int
+        Krylov iterations, or on a direct backend the refinement steps after the first answer.
+    rank : int or None
+        The rank of the updated matrix; None without a factor or sketch.
+    """
+
+    x: Array
+    error_estimate: float
+    iterations: int
+    rank: int | None
+
+
+class ConvergenceError(np.linalg.LinAlgError):
+    """The promised accuracy was not reached.
+
+    Attributes
+    ----------
+    solution : Solution
+        The best solution that was reached.
+    """
+
+    def __init__(self, message: str, solution: Solution) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.args[0], self.solution)
+
+
+class Unresolved(Exception):
+    """Internal: the work at hand cannot be trusted for this matrix, so try the next method."""

@@ -1,0 +1,1 @@
+"""Solvers for one fixed matrix: refinement on a root, and restarted Krylov methods."""

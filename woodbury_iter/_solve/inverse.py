@@ -1,0 +1,97 @@
+"""What every way of applying a pseudoinverse takes and gives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import Array
+from .._matrices.base import Matrix
+from .._matrices.stored import Dense
+from .krylov import Krylov, lsqr
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A backend's options."""
+
+    eps: float  # of the user's A
+    rcond: float
+    krylov: Krylov = lsqr
+    maxiter: int | None = None
+    seed: int = 0
+
+    @property
+    def default_rtol(self) -> float:
+        return 1e-12 if self.eps < 1e-12 else 1e-5
+
+    def budget(self, matrix: Matrix) -> int:
+        """Return ``maxiter``. Rounding delays Krylov methods far beyond n steps."""
+        return self.maxiter or max(20_000, 4 * min(matrix.shape))
+
+
+class Goal(NamedTuple):
+    """The options of one solve. An ``rtol`` of 0 asks for all that rounding allows."""
+
+    rtol: float = 0.0
+    report: Callable[[Array], object] = len  # called with each iterate
+
+
+class Answer(NamedTuple):
+    X: Array
+    error: float
+    iterations: int
+    exhausted: bool = False
+
+
+class Inverse(ABC):
+    """The pseudoinverse of one matrix. Methods raise `Unresolved` rather than be wrong."""
+
+    rank: int | None
+
+    @abstractmethod
+    def solve(self, B: Matrix, goal: Goal) -> Answer:
+        """Return ``A⁺B``."""
+
+    @abstractmethod
+    def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
+        """Return ``A⁺ᴴC``."""
+
+    def once(self, B: Matrix) -> Answer:
+        """Return ``A⁺B`` unchecked, by a fixed linear map where there is one."""
+        return self.solve(B, Goal())
+
+    def once_adjoint(self, C: Matrix) -> Answer:
+        return self.solve_adjoint(C, Goal())
+
+    def whiten(self, C: Matrix) -> Answer:
+        """Return some ``Y`` with ``YᴴY = Cᴴ(AᴴA)⁺C``, linear in ``C``."""
+        return self.solve_adjoint(C, Goal())
+
+    def gram(self, C: Matrix) -> Answer:
+        """Return ``(AᴴA)⁺C``."""
+        first = self.solve_adjoint(C, Goal())
+        second = self.solve(Dense(first.X), Goal())
+        iterations = first.iterations + second.iterations
+        return Answer(second.X, np.nan, iterations, first.exhausted or second.exhausted)
+
+
+class Turned(Inverse):
+    """The pseudoinverse of a wide matrix, given that of its adjoint."""
+
+    def __init__(self, tall: Inverse) -> None:
+        self.tall, self.rank = tall, tall.rank
+
+    def solve(self, B: Matrix, goal: Goal) -> Answer:
+        return self.tall.solve_adjoint(B, goal)
+
+    def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
+        return self.tall.solve(C, goal)
+
+    def once(self, B: Matrix) -> Answer:
+        return self.tall.once_adjoint(B)
+
+    def once_adjoint(self, C: Matrix) -> Answer:
+        return self.tall.once(C)

@@ -1,0 +1,261 @@
+"""Solves with a root: iterative refinement if it is accurate, a Krylov method if not.
+
+With ``A F`` orthonormal, the *whitened* gradient ``y = FᴴAᴴ(b − A x)`` measures the error:
+``x* − x = F y``. Rounding puts noise of size ``ε (‖D x‖ + ‖D F‖ ‖r‖)`` into ``y``, which is
+the column-scaled form of the promise's ``ε (κ + κ² ρ)``.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil, log, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra.basis import Basis, Projected
+from .._algebra.rank import MAX_DEFECT
+from .._algebra.root import Root
+from .._linalg import Array, Map, largest, nonzero, norms
+from .._matrices.base import Matrix, normal_residual
+from .._solution import Unresolved
+from .inverse import Answer, Goal, Inverse, Settings
+from .krylov import Iterate, craig
+from .restart import NOISE_SLACK, restart
+
+# At MAX_DEFECT each step gains a digit; twice sixteen leaves room for a start far off.
+MAX_REFINEMENTS = 32
+# A sketch stretches no vector by more than 2, so the whitened error is at most 4 ‖y‖.
+DISTORTION = 4
+# A root this good is used as it is for Gram solves and for whitening.
+GRAM_DEFECT, WHITENING_DEFECT = 1e-12, 1e-9
+
+
+class Start(NamedTuple):
+    """A point ``X`` with its gradient ``Aᴴ(B − A X)``, obtained without a pass of its own."""
+
+    X: Array | float
+    gradient: Array
+    residual: Array  # size of what the gradient was summed from
+    doubt: Array | float = 0.0  # further error in the whitened gradient
+
+
+class RootInverse(Inverse):
+    """``A⁺`` from a root of ``A``.
+
+    The null space is normally projected out of every correction. If nonzero singular values
+    were dropped, it is not quite null for ``A``: then ``truncation`` is that projection, and
+    is applied to the result alone.
+    """
+
+    def __init__(
+        self, matrix: Matrix, root: Root, settings: Settings, truncation: Map | None = None
+    ) -> None:
+        self.matrix, self.settings, self.truncation = matrix, settings, truncation
+        self.rank: int = root.rank
+        self.deficient = root.rank < matrix.shape[1]
+        if root.nullity and not truncation:
+            root = replace(root, F=Basis(Projected(root.F, root.N)))
+        self.root, self.F, self.d = root, root.F, root.scales[:, None]
+        self.refines = root.defect <= MAX_DEFECT
+        self.eps = matrix.roundoff
+        # Noise that is independent in n coordinates adds up, though each is well below ε.
+        self.noise = max(self.eps, root.leak) * min(max(1.0, sqrt(matrix.shape[1]) / 10), 8.0)
+
+    @cached_property
+    def tight(self) -> Root:
+        return self.root.with_estimated_norms()
+
+    def _precondition(self, C: Array) -> Array:
+        return self.F.apply(self.F.apply_adjoint(C))
+
+    def _finish(self, X: Array) -> Array:
+        return self.truncation(X) if self.truncation else X
+
+    def first_answer(self, start: Start, goal: Goal) -> tuple[Array, Array, Answer | None]:
+        """Take one step. Return ``X``, ``‖y‖``, and an answer if it is surely good enough."""
+        root, Y = self.root, self.F.apply_adjoint(start.gradient)
+        X, size = start.X + self.F.apply(Y), norms(Y)
+        if self.deficient or not self.refines:
+            return X, size, None
+        length, scaled = norms(X), norms(self.d * X)
+        # Long sums of like-signed terms, as in Aᴴb, lose about √m / 20 roundoffs.
+        summed = sqrt(self.matrix.shape[0]) / 20 * norms(start.gradient / self.d)
+        error = root.defect * size + start.doubt + self.noise * scaled
+        error += root.scaled_norm * (self.noise * start.residual + self.eps * summed)
+        relative = largest(error * root.norm / nonzero(length))
+        # Both in the user's units and in scaled ones, so that small coefficients count too.
+        if relative <= goal.rtol and (error * root.scaled_norm <= goal.rtol * scaled).all():
+            goal.report(X)
+            return X, size, Answer(X, relative, 0)
+        return X, size, None
+
+    def solve(self, B: Matrix, goal: Goal, start: Start | None = None) -> Answer:
+        if self.truncation:
+            report = goal.report
+            goal = Goal(0.0, lambda X: report(self._finish(X)))
+        answer = self._refine(B, goal, start) if self.refines else self._iterate(B.dense(), goal)
+        if not self.truncation:
+            return answer
+        X = self.truncation(answer.X)
+        return answer._replace(
+            X=X, error=answer.error * largest(norms(answer.X) / nonzero(norms(X)))
+        )
+
+    def _refine(self, B: Matrix, goal: Goal, start: Start | None) -> Answer:
+        """Repeat ``x ← x + F FᴴAᴴ(b − A x)``."""
+        start = start or Start(0.0, *normal_residual(self.matrix, None, B))
+        X, size, answer = self.first_answer(start, goal)
+        if answer:
+            return answer
+        goal.report(X)
+        progress = _Progress(size, self.root.defect)
+        while not progress.finished:
+            gradient, residual = normal_residual(self.matrix, X, B)
+            Y = self.F.apply_adjoint(gradient)
+            X = X + self.F.apply(Y)
+            goal.report(X)
+            scaled = norms(self.d * X)
+            progress.record(norms(Y), self.eps * scaled)
+
+        def estimate(root: Root) -> float:
+            noise = self.noise * (scaled + root.scaled_norm * residual)
+            return largest(root.norm * progress.error(noise) / nonzero(norms(X)))
+
+        error = np.inf if self.deficient else estimate(self.root)
+        return Answer(X, error if error <= goal.rtol else estimate(self.tight), progress.steps)
+
+    def _iterate(self, B: Array, goal: Goal) -> Answer:
+        def iterates_from(X: Array | None) -> Iterator[Iterate]:
+            R = B if X is None else B - self.matrix.matmat(X)
+            return self.settings.krylov(self.matrix, self._precondition, R)
+
+        judge = _Forward(self.tight, self.eps, self.noise, goal.rtol)
+        return restart(iterates_from, judge, goal, self.settings.budget(self.matrix))
+
+    def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
+        given = C.dense()
+        consistent = self.truncation(given) if self.truncation else self.root.N.project_out(given)
+        # An error of ε κ in the null space lets that much of the inconsistent part through.
+        lost = self.tight.norm * norms(given - consistent) if self.deficient else 0.0
+
+        def residual(Y: Array | None) -> Array:
+            return consistent if Y is None else consistent - self.matrix.rmatmat(Y)
+
+        if not self.refines:
+            judge = _Adjoint(self.tight, self.eps, self.noise, goal.rtol, lost)
+            budget = self.settings.budget(self.matrix)
+            return restart(
+                lambda Y: craig(self.matrix, self._precondition, residual(Y)), judge, goal, budget
+            )
+        W = self.F.apply_adjoint(consistent)
+        Y = self.matrix.matmat(self.F.apply(W))
+        goal.report(Y)
+        error = self.root.defect + 4 * self.noise * self.root.scaled_norm
+        if error <= goal.rtol and not self.deficient:
+            return Answer(Y, error, 0)
+        progress = _Progress(norms(W), self.root.defect)
+        while not progress.finished:
+            W = self.F.apply_adjoint(residual(Y))
+            Y = Y + self.matrix.matmat(self.F.apply(W))
+            goal.report(Y)
+            progress.record(norms(W), self.eps * norms(Y))
+        noise = self.noise * self.tight.scaled_norm * (norms(Y) + lost)
+        return Answer(Y, largest(progress.error(noise) / nonzero(norms(Y))), progress.steps)
+
+    def once(self, B: Matrix) -> Answer:
+        if not self.refines:
+            return super().once(B)
+        gradient = normal_residual(self.matrix, None, B)[0]
+        return Answer(self._finish(self._precondition(gradient)), np.nan, 0)
+
+    def once_adjoint(self, C: Matrix) -> Answer:
+        if not self.refines:
+            return super().once_adjoint(C)
+        return Answer(self.matrix.matmat(self._precondition(self._finish(C.dense()))), np.nan, 0)
+
+    def whiten(self, C: Matrix) -> Answer:
+        if self.root.defect > WHITENING_DEFECT:
+            return super().whiten(C)
+        return Answer(self.F.apply_adjoint(self._finish(C.dense())), np.nan, 0)
+
+    def gram(self, C: Matrix) -> Answer:
+        if not self.refines:
+            return super().gram(C)
+        rhs, defect, steps = self._finish(C.dense()), self.root.defect, 0
+        X = self._precondition(rhs)
+        if defect > GRAM_DEFECT:
+            enough = max(GRAM_DEFECT, 100 * self.eps * self.tight.scaled_norm**2)
+            steps = max(ceil(log(enough) / log(defect)) - 1, 0)
+        for _ in range(steps):
+            X = X + self._precondition(rhs + normal_residual(self.matrix, X)[0])
+        return Answer(self._finish(X), np.nan, steps)
+
+
+class _Progress:
+    """Follows the sizes of refinement steps, column by column."""
+
+    def __init__(self, size: Array, defect: float) -> None:
+        self.size, self.defect, self.steps = size, defect, 0
+        self.remainder, self.done = size, np.zeros(len(size), bool)
+
+    @property
+    def finished(self) -> bool:
+        return self.steps > 0 and bool(self.done.all())
+
+    def record(self, size: Array, negligible: Array) -> None:
+        contraction = np.minimum(np.maximum(size / nonzero(self.size), self.defect), 1)
+        self.size, self.remainder, self.steps = size, contraction * size, self.steps + 1
+        self.done |= (self.remainder <= negligible) | (contraction > 0.5)
+        if self.steps > MAX_REFINEMENTS:
+            raise Unresolved("refinement converges too slowly")
+
+    def error(self, noise: Array) -> Array:
+        """Return the whitened error, having checked that only noise is left."""
+        if not (self.remainder <= NOISE_SLACK * noise).all():
+            raise Unresolved("refinement stalls above the level of rounding")
+        return noise + self.remainder
+
+
+@dataclass(frozen=True)
+class _Forward:
+    """Stop once the whitened gradient guarantees ``rtol``, or is below the noise."""
+
+    root: Root
+    eps: float
+    noise: float
+    rtol: float
+
+    def _sizes(self, X: Array, iterate: Iterate) -> tuple[Array, Array]:
+        scaled = norms(self.root.scales[:, None] * X)
+        return scaled, scaled + self.root.scaled_norm * iterate.residual
+
+    def converged(self, X: Array, iterate: Iterate) -> Array:
+        root, (scaled, rounded) = self.root, self._sizes(X, iterate)
+        allowed = np.minimum(norms(X) / (root.norm or 1), scaled / (root.scaled_norm or 1))
+        return iterate.gradient <= np.maximum(
+            self.eps / 2 * rounded, self.rtol / DISTORTION * allowed
+        )
+
+    def error(self, X: Array, iterate: Iterate) -> Array:
+        rounded = self._sizes(X, iterate)[1]
+        return self.root.norm * (DISTORTION * iterate.gradient + self.noise * rounded)
+
+
+@dataclass(frozen=True)
+class _Adjoint:
+    """The same for ``Aᴴy = c``, whose whitened residual is the error in ``y``."""
+
+    root: Root
+    eps: float
+    noise: float
+    rtol: float
+    lost: Array | float
+
+    def converged(self, X: Array, iterate: Iterate) -> Array:
+        level = max(self.eps / 2 * self.root.scaled_norm, self.rtol / DISTORTION)
+        return iterate.gradient <= level * norms(X) + self.eps / 2 * self.lost
+
+    def error(self, X: Array, iterate: Iterate) -> Array:
+        noise = self.noise * self.root.scaled_norm * (norms(X) + self.lost)
+        return DISTORTION * iterate.gradient + noise

@@ -1,0 +1,182 @@
+"""Solves without a factor or sketch: iterate to a backward error of order ε.
+
+Without a preconditioner the iterates stay in the range of ``Aᴴ``, so the limit has minimum
+norm. With one they do not, so `find_null_space` first looks for what to project out.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._algebra.basis import Basis
+from .._algebra.rank import NOISE, negligible, null_basis
+from .._linalg import Array, Map, largest, nonzero, norms, orthonormalize, probes
+from .._matrices.base import Matrix
+from .._matrices.stored import Dense
+from .._solution import Unresolved
+from .inverse import Answer, Goal, Inverse, Settings
+from .krylov import Iterate, craig, lsqr
+from .restart import restart, run
+
+# The backward error to reach, in roundoffs: just above the noise in Aᴴr. Going below it
+# would let a singular problem start to resolve its null space.
+BACKWARD_ERROR = 2
+# A probe has a standard normal component along each null vector. So one that is recovered to
+# within this misses a null vector with about this probability.
+RECOVERED = 1e-6
+# Each null vector costs a solve. With more than this many, it is cheaper not to precondition.
+MAX_NULLITY = 256
+
+
+class _Backward:
+    """Stop when ``‖r‖ ≤ ε s ‖x‖`` or ``‖Aᴴr‖ ≤ ε s ‖r‖``, in scaled units if preconditioned.
+
+    The judge learns ``s`` and the least singular value from the iterates that it sees.
+    """
+
+    def __init__(self, inverse: "RootlessInverse", rtol: float = 0.0, length: float = 0.0) -> None:
+        settings = inverse.settings
+        self.inverse, self.d, self.length = inverse, inverse.d, length
+        self.eps = BACKWARD_ERROR * max(settings.eps, inverse.matrix.roundoff)
+        self.rtol = rtol if rtol > settings.default_rtol else 0.0
+        self.s = 1.0 if inverse.M else sum(term.size for term in inverse.matrix.split()[1])
+        self.norm = self.scaled_norm = 0.0  # lower bounds on 1 / σ_min
+
+    def _gradient(self, iterate: Iterate) -> Array:
+        if not self.inverse.M:
+            return iterate.gradient
+        return iterate.weight * norms(self.inverse.N.project_out(iterate.p) / self.d)
+
+    def _learn(self, iterate: Iterate) -> None:
+        self.norm = max(self.norm, largest(norms(iterate.d)))
+        if self.inverse.M:
+            self.scaled_norm = max(self.scaled_norm, largest(norms(self.d * iterate.d)))
+        else:
+            self.s, self.scaled_norm = max(self.s, largest(iterate.gain)), self.norm
+        if self.scaled_norm * self.s * self.inverse.settings.rcond > 1:
+            raise Unresolved("a singular value is below rcond, and iteration cannot drop it")
+
+    def converged(self, X: Array, iterate: Iterate) -> Array:
+        self._learn(iterate)
+        r, g = iterate.residual, self._gradient(iterate)
+        length = np.maximum(norms(self.d * X), self.length)
+
+        def within(eps: float) -> Array:
+            return (r <= eps * self.s * length) | (g <= eps * self.s * r)
+
+        if not self.rtol:
+            return within(self.eps)
+        loose = within(self.rtol / 10) & (self.error(X, iterate) <= self.rtol / 10 * norms(X))
+        return within(self.eps) | loose
+
+    def error(self, X: Array, iterate: Iterate) -> Array:
+        r, nu = iterate.residual, self.scaled_norm
+        noise = self.eps * self.s * (norms(self.d * X) + nu * r)
+        return self.norm * (np.minimum(r, nu * self._gradient(iterate)) + noise)
+
+
+class _BackwardAdjoint(_Backward):
+    """Stop when ``‖c − Aᴴy‖ ≤ ε s ‖y‖``, in scaled units."""
+
+    def converged(self, X: Array, iterate: Iterate) -> Array:
+        self._learn(iterate)
+        eps = max(self.eps, self.rtol / 10 / max(self.scaled_norm, 1))
+        return self._gradient(iterate) <= eps * norms(X) + self.eps**2 * self.length
+
+    def error(self, X: Array, iterate: Iterate) -> Array:
+        return self.scaled_norm * (self._gradient(iterate) + self.eps * norms(X))
+
+
+class _Recovery(_Backward):
+    """Also stop when the known solution ``Z`` is recovered."""
+
+    def __init__(self, inverse: "RootlessInverse", Z: Array) -> None:
+        super().__init__(inverse, length=largest(norms(inverse.d * Z)))
+        self.Z = Z
+
+    def converged(self, X: Array, iterate: Iterate) -> Array:
+        return super().converged(X, iterate) | (norms(self.d * (X - self.Z)) <= RECOVERED)
+
+
+class RootlessInverse(Inverse):
+    """``A⁺`` by a Krylov method, with a preconditioner ``M`` and the null space ``N``, or neither."""
+
+    rank = None
+
+    def __init__(
+        self, matrix: Matrix, settings: Settings, M: Map | None = None, N: Basis | None = None
+    ) -> None:
+        self.matrix, self.settings, self.M = matrix, settings, M
+        self.N = N or Basis.of(np.zeros((matrix.shape[1], 0)))
+        self.d: Array | float = nonzero(matrix.scales)[:, None] if M else 1.0
+
+    def precondition(self, C: Array) -> Array:
+        assert self.M is not None
+        return self.N.project_out(self.M(self.N.project_out(C)))
+
+    def solve(self, B: Matrix, goal: Goal) -> Answer:
+        rhs, M = B.dense(), self.precondition if self.M else None
+
+        def iterates_from(X: Array | None) -> Iterator[Iterate]:
+            R = rhs if X is None else rhs - self.matrix.matmat(X)
+            return self.settings.krylov(self.matrix, M, R)
+
+        budget = self.settings.budget(self.matrix)
+        return restart(iterates_from, _Backward(self, goal.rtol), goal, budget)
+
+    def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
+        if not self.M:
+            return RootlessInverse(self.matrix.adjoint(), self.settings).solve(C, goal)
+        rhs = self.N.project_out(C.dense())
+
+        def iterates_from(Y: Array | None) -> Iterator[Iterate]:
+            residual = rhs if Y is None else rhs - self.matrix.rmatmat(Y)
+            return craig(self.matrix, self.precondition, residual)
+
+        judge = _BackwardAdjoint(self, goal.rtol)
+        return restart(iterates_from, judge, goal, self.settings.budget(self.matrix))
+
+
+class Unchecked(RootlessInverse):
+    """What is left when ``maxiter`` runs out in the search for the null space."""
+
+    def solve(self, B: Matrix, goal: Goal) -> Answer:
+        return super().solve(B, goal)._replace(exhausted=True)
+
+    def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
+        return super().solve_adjoint(C, goal)._replace(exhausted=True)
+
+
+def find_null_space(inverse: RootlessInverse, expected: int, budget: int) -> Basis | None:
+    """Extend ``inverse.N`` to the whole null space, or return None if ``budget`` runs out.
+
+    For a random ``z``, solving ``A x = A z`` leaves a null vector ``z − x``, or nothing.
+    """
+    matrix, settings, N = inverse.matrix, inverse.settings, inverse.N
+    n, d, width = matrix.shape[1], nonzero(matrix.scales)[:, None], expected + 1
+    rcond = max(settings.rcond, NOISE * matrix.roundoff)
+    while N.shape[1] < n:
+        inverse = RootlessInverse(matrix, settings, inverse.M, N)
+        Z = N.project_out(probes(n, width, seed=width) / d)
+        survives = 10 * RECOVERED * np.sqrt(width)
+        for sweep in range(5):
+            AZ = matrix.matmat(Z)
+            if sweep > 1 and negligible(matrix, Dense(AZ).scales, rcond).all():
+                break
+            iterates = lsqr(matrix, inverse.precondition, AZ)
+            X, _, _, exhausted = run(iterates, 0.0, _Recovery(inverse, Z), Goal(), budget)
+            if exhausted:
+                return None
+            W, values, _ = np.linalg.svd(d * N.project_out(Z - X), full_matrices=False)
+            Z, survives = W[:, values > survives] / d, 0.5
+            if Z.shape[1] == 0:
+                return N
+        else:
+            raise Unresolved("the preconditioner is blind in some direction")
+        N = N.splice(X=null_basis(N, orthonormalize(d * Z) / d, d))
+        if Z.shape[1] < width:
+            break
+        if width >= MAX_NULLITY:
+            raise Unresolved("the null space is too large to find by probing")
+        width *= 4
+    return N

@@ -1,0 +1,1 @@
+"""Work already done on a matrix, and how it is carried through an update."""

@@ -1,0 +1,97 @@
+"""Work without a root: a preconditioner of unknown quality, or none at all."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._algebra.balanced import Balanced
+from .._algebra.basis import Basis
+from .._linalg import Array, Map, inner, nonzero, norms, probes
+from .._matrices.base import Matrix, selector
+from .._solution import Unresolved
+from .._solve.inverse import Inverse, Settings
+from .._solve.rootless import MAX_NULLITY, RootlessInverse, Unchecked, find_null_space
+from .base import Change
+
+
+@dataclass(frozen=True)
+class Plain:
+    """No work at all."""
+
+    matrix: Matrix
+    settings: Settings
+    overgrown: bool = False
+
+    def updated(self, change: Change) -> Plain:
+        return Plain(change.removal[1] if change.removal else change.after, self.settings)
+
+    def inverse(self) -> Inverse:
+        return RootlessInverse(self.matrix, self.settings)
+
+
+@dataclass(frozen=True)
+class _Definite:
+    """``M`` off the null space ``N``, and a multiple of the identity on it.
+
+    On a null space a preconditioner is arbitrary: zero, or huge. An update that raises
+    the rank needs it to be of ordinary size there.
+    """
+
+    M: Map
+    N: Basis
+    weight: float
+
+    def __call__(self, C: Array) -> Array:
+        inside = self.N.project_out(C)
+        return self.N.project_out(self.M(inside)) + self.weight * (C - inside)
+
+
+@dataclass(frozen=True)
+class Preconditioned:
+    """A preconditioner ``M ≈ (AᴴA)⁻¹``, which updates are balanced into."""
+
+    matrix: Matrix
+    M: Balanced
+    settings: Settings
+    # For an M that claims to be exact: the iterations after which it has failed to be.
+    patience: int | None = None
+
+    @property
+    def overgrown(self) -> bool:
+        return self.M.width > min(self.matrix.shape[1], 512)
+
+    @cached_property
+    def _zero_columns(self) -> Array:
+        return np.flatnonzero(self.matrix.scales == 0)
+
+    @cached_property
+    def _null_space(self) -> Basis | None:
+        m, n = self.matrix.shape
+        expected = max(0, n - len(self._zero_columns) - m)
+        if expected > MAX_NULLITY:
+            raise Unresolved("the null space is too large to find by probing")
+        known = Basis.of(selector(self._zero_columns, n).T)
+        inverse = RootlessInverse(self.matrix, self.settings, self.M, known)
+        N = find_null_space(inverse, expected, self.patience or self.settings.budget(self.matrix))
+        if N is None and self.patience:
+            raise Unresolved("the backend's solve does not invert AᴴA")
+        return N
+
+    def updated(self, change: Change) -> Preconditioned:
+        if change.reshapes_columns:
+            raise Unresolved("the preconditioner is for another number of columns")
+        M, N = self.M, vars(self).get("_null_space")  # not worth a search of its own
+        if N is not None and N.shape[1] and not M.stages:
+            z = N.project_out(probes(N.shape[0], 1))
+            typical = inner(z, self.M(z)) / nonzero(norms(z) ** 2)
+            M = Balanced(_Definite(self.M, N, float(nonzero(np.abs(typical))[0])))
+        M = M.updated(change.after, np.hstack([change.V, change.products[0]]))
+        return Preconditioned(change.after, M, self.settings, self.patience)
+
+    def inverse(self) -> Inverse:
+        if self._null_space is None:
+            return Unchecked(self.matrix, self.settings, self.M)
+        return RootlessInverse(self.matrix, self.settings, self.M, self._null_space)
