@@ -36,21 +36,24 @@ def run(
 
     Returns the columns, their errors, the iterations, and whether ``budget`` ran out.
     """
-    for count, iterate in enumerate(iterates):
-        X = start + iterate.x
+    for count in range(budget + 1):
+        with np.errstate(over="ignore", invalid="ignore"):  # a breakdown is caught below
+            iterate = next(iterates)
+            X = start + iterate.x
+            done = judge.converged(X, iterate)
         if count == 0:
             result, error, active = X, np.zeros(X.shape[1]), np.ones(X.shape[1], bool)
         else:
             result = X if active.all() else np.where(active, X, result)
             goal.report(result)
-        done = judge.converged(X, iterate)
         unfinished = active & ~done
         if not (iterate.gradient[unfinished] > 0).all():
             raise Unresolved("the iteration broke down: is the preconditioner positive definite?")
         if count >= budget or (active & done).any():
-            error = np.where(active, judge.error(X, iterate), error)
+            with np.errstate(over="ignore", invalid="ignore"):
+                error = np.where(active, judge.error(X, iterate), error)
         active = unfinished
-        if count >= budget or not active.any():
+        if not active.any():
             break
     return result, error, count, bool(active.any())
 

@@ -24,6 +24,8 @@ BACKWARD_ERROR = 2
 # A probe has a standard normal component along each null vector. So one that is recovered to
 # within this misses a null vector with about this probability.
 RECOVERED = 1e-6
+# A unit vector that a further solve shrinks below this was error, and not a null vector.
+STILL_THERE = 1e-3
 # Each null vector costs a solve. With more than this many, it is cheaper not to precondition.
 MAX_NULLITY = 256
 
@@ -150,14 +152,15 @@ class Unchecked(RootlessInverse):
 def find_null_space(inverse: RootlessInverse, expected: int, budget: int) -> Basis | None:
     """Extend ``inverse.N`` to the whole null space, or return None if ``budget`` runs out.
 
-    For a random ``z``, solving ``A x = A z`` leaves a null vector ``z − x``, or nothing.
+    For a random ``z``, solving ``A x = A z`` leaves a null vector ``z − x``, or nothing. The
+    search ends when a fresh ``z`` leaves nothing.
     """
     matrix, settings, N = inverse.matrix, inverse.settings, inverse.N
     n, d, width = matrix.shape[1], nonzero(matrix.scales)[:, None], expected + 1
     rcond = max(settings.rcond, NOISE * matrix.roundoff)
     while N.shape[1] < n:
         inverse = RootlessInverse(matrix, settings, inverse.M, N)
-        Z = N.project_out(probes(n, width, seed=width) / d)
+        Z = N.project_out(probes(n, width, seed=1 + N.shape[1]) / d)
         survives = 10 * RECOVERED * np.sqrt(width)
         for sweep in range(5):
             AZ = matrix.matmat(Z)
@@ -168,15 +171,13 @@ def find_null_space(inverse: RootlessInverse, expected: int, budget: int) -> Bas
             if exhausted:
                 return None
             W, values, _ = np.linalg.svd(d * N.project_out(Z - X), full_matrices=False)
-            Z, survives = W[:, values > survives] / d, 0.5
+            Z, survives = W[:, values > survives] / d, STILL_THERE
             if Z.shape[1] == 0:
                 return N
         else:
             raise Unresolved("the preconditioner is blind in some direction")
         N = N.splice(X=null_basis(N, orthonormalize(d * Z) / d, d))
-        if Z.shape[1] < width:
-            break
-        if width >= MAX_NULLITY:
+        if Z.shape[1] >= MAX_NULLITY:
             raise Unresolved("the null space is too large to find by probing")
-        width *= 4
+        width = 4 * width if Z.shape[1] == width > 1 else 1 + (Z.shape[1] == width)
     return N

@@ -34,8 +34,9 @@ MARGIN = 4
 # which makes subspace iteration gain three digits a step even where there is no gap.
 WINDOW = 32
 # A left null vector is accurate relative to the largest column of a wide matrix. Measured
-# against each column it may look this much worse; beyond that, the SVD decides.
-MAX_SPREAD = 1e5
+# against each column it may look this much worse; beyond that, the SVD decides. A matrix
+# too large for a quick SVD is given more latitude.
+SMALL_SPREAD, LARGE_SPREAD, SMALL_ENTRIES = 8, 1e5, 2**22
 
 
 def apply_rank_rule(matrix: Matrix, root: Root, settings: Settings) -> Inverse:
@@ -59,7 +60,8 @@ def apply_rank_rule(matrix: Matrix, root: Root, settings: Settings) -> Inverse:
 def _check_left_null_space(wide: Matrix, N: Basis, rcond: float) -> None:
     y, d = N.apply(probes(N.shape[1], 1)), wide.scales
     leak = norms(wide.rmatmat(y) / nonzero(d)[:, None]) / norms(y)
-    spread = min(largest(d) * largest(1 / d[d > 0]), MAX_SPREAD)
+    limit = SMALL_SPREAD if len(y) * len(d) <= SMALL_ENTRIES else LARGE_SPREAD
+    spread = min(largest(d) * largest(1 / d[d > 0]), limit)
     if not negligible(wide, leak, max(rcond, NOISE * wide.roundoff * spread)).all():
         raise Unresolved("the rank of the wide matrix depends on its small columns")
 

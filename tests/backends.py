@@ -1,0 +1,59 @@
+"""The table of backends that drives the suite. A new backend is one new row."""
+
+from importlib.util import find_spec
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from woodbury_iter import AMG, LSMR, LSQR, DenseQR, Jacobi, Sketch, SparseCholesky
+
+
+class Textbook:
+    """A user's own backend, with nothing but the two members of the protocol."""
+
+    def __init__(self, A, rcond=None):
+        self.A = A
+        self.pinv = np.linalg.pinv(A.astype(np.result_type(A, float)), 100 * np.finfo(A.dtype).eps)
+
+    def solve(self, C):
+        return self.pinv @ (self.pinv.conj().T @ C)
+
+
+class Counting(LinearOperator):
+    """A matrix-free view of ``A`` that counts its products."""
+
+    def __init__(self, A):
+        super().__init__(dtype=A.dtype, shape=A.shape)
+        self.A, self.products = A, 0
+
+    def _matvec(self, x):
+        self.products += 1
+        return self.A @ x
+
+    def _rmatvec(self, y):
+        self.products += 1
+        return (self.A.T @ y.conj()).conj()
+
+
+# Those that know the rank, because they have a factor or a sketch.
+ROOTED = {
+    "qr": DenseQR,
+    "superlu": lambda A, **kw: SparseCholesky(sp.csr_array(A), engine="superlu", **kw),
+    "lsqr-sketch": lambda A, **kw: LSQR(sp.csr_array(A), **kw),
+    "lsmr-dct": lambda A, **kw: LSMR(A, preconditioner=Sketch("dct"), **kw),
+    "lsqr-gaussian-operator": lambda A, **kw: LSQR(
+        Counting(A), preconditioner=Sketch("gaussian"), **kw
+    ),
+}
+if find_spec("cvxopt"):
+    ROOTED["cholmod"] = lambda A, **kw: SparseCholesky(sp.csr_array(A), engine="cholmod", **kw)
+ROOTLESS = {
+    "lsqr-plain": lambda A, **kw: LSQR(A, preconditioner=None, **kw),
+    "lsmr-plain-operator": lambda A, **kw: LSMR(Counting(A), preconditioner=None, **kw),
+    "lsmr-jacobi": lambda A, **kw: LSMR(sp.csr_array(A), preconditioner=Jacobi(), **kw),
+    "lsqr-amg": lambda A, **kw: LSQR(sp.csr_array(A), preconditioner=AMG(), **kw),
+    "custom": Textbook,
+}
+BACKENDS = ROOTED | ROOTLESS
+DIRECT = [name for name in ("qr", "superlu", "cholmod") if name in BACKENDS]
