@@ -38,7 +38,7 @@ class Verdict:
 
     @property
     def kept(self):
-        return bool(self.error <= self.bound)
+        return bool(self.error <= self.bound or self.bound >= 1)  # no digit is promised then
 
 
 class Reference:

@@ -20,7 +20,7 @@ class Iterate(NamedTuple):
     x: Array
     residual: Array  # ‖r‖
     gradient: Array  # ‖Aᴴr‖ in the norm of M
-    weight: Array  # Aᴴr ≈ weight · p, up to sign
+    weight: Array  # with M, Aᴴr = weight · p
     p: Array
     d: Array  # the latest direction, with ‖A d‖ = 1: so ‖d‖ ≤ 1 / σ_min
     gain: Array  # without M, a lower bound on ‖A‖
@@ -79,9 +79,9 @@ def _rotations(A: Matrix, M: Map | None, B: Array) -> Iterator[_Rotation]:
         theta, alpha_bar, v = s * alpha, c * alpha, v_next
         phi, phi_bar = c * phi_bar, -s * phi_bar
         x = x + phi * d
-        weight, gain = np.abs(phi_bar * c), np.hypot(alpha, beta)
+        weight, gain = phi_bar * c, np.hypot(alpha, beta)
         yield _Rotation(
-            rho, theta, phi, Iterate(x, np.abs(phi_bar), weight * alpha, weight, p, d, gain)
+            rho, theta, phi, Iterate(x, np.abs(phi_bar), np.abs(weight) * alpha, weight, p, d, gain)
         )
 
 
@@ -96,8 +96,8 @@ def lsmr(A: Matrix, M: Map | None, B: Array) -> Iterator[Iterate]:
     start = next(rotations).iterate
     yield start
     x, d_bar, zeta_bar = start.x, start.d, start.gradient
-    c_bar = rho_bar = omega = np.ones_like(zeta_bar)
-    s_bar = np.zeros_like(zeta_bar)
+    c_bar = rho_bar = omega = one = np.ones_like(zeta_bar)
+    s_bar, g = np.zeros_like(zeta_bar), start.weight * start.p
     for rho, theta, phi, other in rotations:
         theta_bar = s_bar * rho
         omega = np.hypot(1, theta_bar / rho_bar * omega)  # ‖A d̄‖ ρ̄
@@ -108,8 +108,9 @@ def lsmr(A: Matrix, M: Map | None, B: Array) -> Iterator[Iterate]:
         x = x + zeta * d_bar
         # The LSQR iterate lies further along d̄, and its residual is orthogonal to A d̄.
         residual = np.hypot(other.residual, (phi - zeta / rho_bar) * omega)
-        weight = other.weight * np.where(theta > 0, c_bar, 1)
-        yield other._replace(x=x, residual=residual, gradient=np.abs(zeta_bar), weight=weight)
+        if M is not None:  # Aᴴr is a weighted mean of its last value and LSQR's
+            g = s_bar**2 * g + (c_bar**2 * other.weight) * other.p
+        yield Iterate(x, residual, np.abs(zeta_bar), one, g, other.d, other.gain)
 
 
 def craig(A: Matrix, M: Map | None, C: Array) -> Iterator[Iterate]:

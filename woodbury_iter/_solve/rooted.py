@@ -95,8 +95,8 @@ class RootInverse(Inverse):
             report = goal.report
             goal = Goal(0.0, lambda X: report(self._finish(X)))
         answer = self._refine(B, goal, start) if self.refines else self._iterate(B.dense(), goal)
-        if not self.truncation:
-            return answer
+        if not self.truncation:  # iterates that overshoot leave rounding in the null space
+            return answer._replace(X=self.root.N.project_out(answer.X))
         X = self.truncation(answer.X)
         return answer._replace(
             X=X, error=answer.error * largest(norms(answer.X) / nonzero(norms(X)))

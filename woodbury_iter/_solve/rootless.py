@@ -47,7 +47,7 @@ class _Backward:
     def _gradient(self, iterate: Iterate) -> Array:
         if not self.inverse.M:
             return iterate.gradient
-        return iterate.weight * norms(self.inverse.N.project_out(iterate.p) / self.d)
+        return np.abs(iterate.weight) * norms(self.inverse.N.project_out(iterate.p) / self.d)
 
     def _learn(self, iterate: Iterate) -> None:
         self.norm = max(self.norm, largest(norms(iterate.d)))
@@ -124,7 +124,9 @@ class RootlessInverse(Inverse):
             return self.settings.krylov(self.matrix, M, R)
 
         budget = self.settings.budget(self.matrix)
-        return restart(iterates_from, _Backward(self, goal.rtol), goal, budget)
+        answer = restart(iterates_from, _Backward(self, goal.rtol), goal, budget)
+        # Iterates that overshoot leave rounding errors in the null space.
+        return answer._replace(X=self.N.project_out(answer.X))
 
     def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
         if not self.M:

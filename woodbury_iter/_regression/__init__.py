@@ -1,0 +1,1 @@
+"""Linear regression on top of the edits."""

@@ -1,0 +1,67 @@
+"""One least-squares fit, with the intercept handled by centring as a rank-one update."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._editing import centered
+from .._linalg import Array
+from .._matrices.base import Matrix, selector
+from .._matrices.lazy import Edit
+from .._solving import apply, forward, gram, rank_of
+from .._state import State
+from .data import Data, weigh
+
+
+class Fitted:
+    """A fit. ``base`` is the uncentred matrix, which edits change; ``state`` is centred."""
+
+    def __init__(self, data: Data, base: State) -> None:
+        self.data, self.base, self.state = data, base, base
+        self.means, self.level = np.zeros(data.X.shape[1]), 0.0
+        if data.intercept:
+            self.state, self.means = centered(base, data.padded(data.u), data.shift)
+            self.level = float(np.average(data.y, weights=data.weights))
+        self.target = data.y.astype(float) - self.level
+        self.coef = apply(self.state, forward, data.padded(data.u * self.target)[:, None])[:, 0]
+
+    def deviations(self, X: Matrix) -> Array:
+        """Return the predictions for shifted rows, less the mean of ``y``."""
+        return X.matmat(self.coef[:, None])[:, 0] - self.means @ self.coef
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self.target - self.deviations(self.data.X)
+
+    @cached_property
+    def rank(self) -> int:
+        return rank_of(self.state)
+
+    def without(self, rows: Array) -> Fitted:
+        """Refit without some distinct, ascending rows."""
+        data = self.data.without(rows)
+        return Fitted(data, self.base.edited(Edit(0, data.offset + rows), self.base.dtype))
+
+    def extended(self, X: Matrix, y: Array, weights: Array) -> Fitted:
+        edit = Edit(0, self.base.matrix.shape[0] + np.arange(len(y)), weigh(X, weights))
+        return Fitted(self.data.extended(X, y, weights), self.base.edited(edit, X.dtype))
+
+    def gram_columns(self, columns: Array) -> Array:
+        """Return columns of ``G⁺``, where ``G`` is the Gram matrix of the centred data."""
+        return apply(self.state, gram, selector(columns, len(self.coef)).T.toarray())
+
+    def combine(self, T: sp.csr_array, W: Array) -> Array:
+        """Return ``T X̃ W``, where ``X̃`` holds the weighted, centred rows."""
+        product = self.data.weighted.select(0, T).matmat(W)
+        product -= np.outer(T @ self.data.u, self.means @ W)
+        return product
+
+    def influence(self, T: sp.csr_array, columns: Array, G: Array | None) -> Array:
+        """Return ``T X̃ G⁺[:, columns]``, from those columns ``G`` or else by a solve per row."""
+        if G is not None:
+            return self.combine(T, G)
+        rows = self.data.weighted.select(0, T).dense() - np.outer(T @ self.data.u, self.means)
+        return apply(self.state, gram, rows.T)[columns].T
