@@ -1,0 +1,115 @@
+"""Sizes, clocks and memory gauges shared by the suites."""
+
+import multiprocessing
+import re
+import resource
+import sys
+import time
+import timeit
+import tracemalloc
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from tqdm import tqdm
+
+from .report import Bytes, Seconds, Table
+
+T = TypeVar("T")
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
+
+# NumPy and SciPy each have an OpenBLAS, whose threads spin for a while after a call.
+PAUSE = 0.15
+# A call this slow is timed once: neither warm-up nor noise matters much to it.
+SLOW = 1.5
+# Any other is repeated for about this long, within these counts.
+BUDGET, FEWEST, MOST = 0.3, 2, 9
+# Calls shorter than this are timed in batches.
+BATCH = 0.01
+
+
+class Unavailable(Exception):
+    """A case cannot run here, and is skipped."""
+
+
+class Timed(NamedTuple):
+    seconds: Seconds
+    value: Any
+
+
+@dataclass(frozen=True)
+class Run:
+    """The settings of a run. Plots go to ``out``, or nowhere if that is None."""
+
+    quick: bool
+    out: Path | None = None
+
+    def size(self, full: T, quick: T) -> T:
+        return quick if self.quick else full
+
+    def time(self, function: Callable[..., Any], *args: Any, once: bool = False) -> Timed:
+        """Return the best time of a few calls after a warm-up, and the result."""
+        time.sleep(self.size(PAUSE, 0))
+        start = time.perf_counter()
+        value = function(*args)
+        best = time.perf_counter() - start
+        if not (once or self.quick or best > SLOW):
+            number = max(1, int(BATCH / best))
+            repeat = min(MOST, max(FEWEST, int(BUDGET / best)))
+            times = timeit.repeat(lambda: function(*args), number=number, repeat=repeat)
+            best = min(best, min(times) / number)
+        return Timed(Seconds(best), value)
+
+
+Case = Callable[[Run], Iterator[Table]]
+
+
+def progress(items: Iterable[T], total: int | None = None) -> Iterable[T]:
+    return tqdm(items, total=total, leave=False, disable=None)
+
+
+def data(name: str) -> Path:
+    if not (DATA / name).exists():
+        raise Unavailable(f"../shared/data/{name} is absent")
+    return DATA / name
+
+
+def allocated(function: Callable[..., Any], *args: Any) -> Bytes:
+    """Return the most memory that a call holds in Python objects and NumPy arrays."""
+    tracemalloc.start()
+    try:
+        function(*args)
+        return Bytes(tracemalloc.get_traced_memory()[1])
+    finally:
+        tracemalloc.stop()
+
+
+def peak_memory() -> Bytes:
+    """Return the most resident memory that this process has had."""
+    with suppress(OSError, IndexError):  # on Linux, ru_maxrss can be inherited from the parent
+        status = Path("/proc/self/status").read_text()
+        return Bytes(1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0]))
+    unit = 1 if sys.platform == "darwin" else 1024
+    return Bytes(unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+def processes(count: int, initializer: Callable[[], object] | None = None) -> ProcessPoolExecutor:
+    """Return a pool whose processes have the library imported, and none of this one's memory."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["woodbury_iter", "pyamg", __name__])
+    return ProcessPoolExecutor(count, context, initializer)
+
+
+def _with_peak(function: Callable[..., T], *args: Any) -> tuple[T, Bytes]:
+    return function(*args), peak_memory()
+
+
+def isolated(function: Callable[..., T], *args: Any) -> tuple[T, Bytes]:
+    """Call ``function`` in a fresh process; return its result and that process's peak memory."""
+    with processes(1) as pool:
+        return pool.submit(_with_peak, function, *args).result()
