@@ -1,8 +1,8 @@
-"""Find many minima of ‖f(x)‖ from one starting point, by deflated Gauss-Newton.
+"""Find many minima of a nonlinear least-squares problem by deflated Gauss-Newton.
 
-The minima y found so far are deflated by minimising ‖μ f‖, where μ(x) = ∏ (1 + ‖x − y‖⁻²) has a
-pole at each. The Jacobian of μ f is μ (J + f gᵀ), with g = ∇ log μ: a rank-one update of J, so
-one factorisation serves both the plain step and the deflated one.
+Every run starts from the same point. The minima y of ‖f‖ found so far are deflated by minimising
+‖μ f‖, where μ(x) = ∏ (1 + ‖x − y‖⁻²) has a pole at each. The Jacobian of μ f is μ (J + f gᵀ), with
+g = ∇ log μ: a rank-one update of J, so one factorisation serves the plain and the deflated step.
 
 The method is from Bloor Riley, Webb and Baker, "Deflation techniques for finding multiple local
 minima of a nonlinear least squares problem".

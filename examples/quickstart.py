@@ -1,4 +1,7 @@
-"""Solve min ‖b − (A + U Vᴴ) x‖ from a factorisation of A, and compare with LAPACK from scratch."""
+"""Solve least squares after a low-rank update, and compare with LAPACK from scratch.
+
+The matrix A is factorised once; min ‖b − (A + U Vᴴ) x‖ then costs a few products with A.
+"""
 
 import argparse
 import sys
@@ -39,7 +42,7 @@ def read_matrix(path: Path) -> sp.csr_array:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("matrix", nargs="?", type=Path, help=".mtx or .mtx.gz (default: PyAMG's)")
     parser.add_argument("--rank", type=int, default=5, help="rank of the update (default: 5)")
     args = parser.parse_args(argv)
