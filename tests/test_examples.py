@@ -1,0 +1,250 @@
+"""Run every example at a small size, and check what it finds against independent references."""
+
+import gzip
+import re
+import runpy
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+
+from woodbury_iter import AtASolver, edits
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def load(name):
+    return SimpleNamespace(**runpy.run_path(str(EXAMPLES / f"{name}.py")))
+
+
+@pytest.fixture
+def run(capsys, monkeypatch, tmp_path):
+    """Return a function that runs an example in an empty directory and gives its output."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, arguments=""):
+        load(name).main(arguments.split())
+        return capsys.readouterr().out
+
+    return run
+
+
+def numbers(output, label):
+    """Return the numbers that follow ``label`` on its line."""
+    rest = re.search(rf"{re.escape(label)}(.*)", output)[1]
+    return [float(text) for text in re.findall(r"-?\d+\.?\d*(?:e[+-]\d+)?", rest)]
+
+
+def is_png(path):
+    return Path(path).read_bytes().startswith(b"\x89PNG")
+
+
+def hide(monkeypatch, *packages):
+    for name in [*packages, *(name for name in sys.modules if name.split(".")[0] in packages)]:
+        monkeypatch.setitem(sys.modules, name, None)
+
+
+@pytest.mark.parametrize(
+    ("name", "package", "extra"),
+    [
+        ("custom_backend", "matplotlib", "examples"),
+        ("deflated_gauss_newton", "tqdm", "examples"),
+        ("preconditioning", "matplotlib", "examples"),
+        ("sparse_regression", "pandas", "examples"),
+        ("out_of_core", "dask", "dask,examples"),
+    ],
+)
+def test_a_missing_package_names_its_extra(monkeypatch, name, package, extra):
+    hide(monkeypatch, package)
+    with pytest.raises(SystemExit, match=re.escape(f'pip install ".[{extra}]"')):
+        load(name)
+
+
+class TestQuickstart:
+    def test_needs_no_extras(self, run, monkeypatch):
+        hide(monkeypatch, "matplotlib", "pandas", "tqdm", "dask", "distributed", "sklearn")
+        output = run("quickstart")
+        assert "SparseCholesky" in output
+        assert numbers(output, "relative error:")[0] < 1e-10
+
+    @pytest.mark.parametrize("form", ["sparse", "dense", "complex", "wide", "integer"])
+    def test_reads_compressed_matrix_market(self, run, form):
+        A = np.random.default_rng(0).integers(-3, 4, (30, 8))
+        forms = {"sparse": A / 3, "complex": A + 1j * A[::-1], "wide": A.T / 3, "integer": A}
+        with gzip.open("A.mtx.gz", "wb") as file:
+            scipy.io.mmwrite(file, A / 3 if form == "dense" else sp.coo_array(forms[form]))
+        assert numbers(run("quickstart", "A.mtx.gz"), "relative error:")[0] < 1e-11
+
+    BANNER = b"%%MatrixMarket matrix coordinate real general\n"
+
+    @pytest.mark.parametrize(
+        ("name", "content", "message"),
+        [
+            ("A.mtx", None, "no such file"),
+            ("A.mtx", b"1,2\n3,4\n", "cannot be read"),
+            ("A.mtx", BANNER + b"2 2 2\n1 1 1\n", "cannot be read"),
+            ("A.mtx.gz", b"not compressed", "cannot be read"),
+            ("A.mtx", BANNER + b"2 2 1\n1 1 nan\n", "NaN"),
+            ("A.mtx", BANNER + b"2 2 0\n", "no nonzero"),
+        ],
+    )
+    def test_explains_a_bad_file(self, run, name, content, message):
+        if content is not None:
+            Path(name).write_bytes(content)
+        with pytest.raises(SystemExit, match=f"{name}: .*{message}"):
+            run("quickstart", name)
+
+
+class TestDeflatedGaussNewton:
+    def test_both_steps_find_all_of_himmelblau(self, run):
+        output = run("deflated_gauss_newton", "--runs 4")
+        assert numbers(output, "Himmelblau, updated step:") == [4, 4]
+        assert numbers(output, "Himmelblau, scaled step:") == [4, 4]
+        assert is_png("deflated_gauss_newton.png")
+
+    @pytest.mark.parametrize("step", ["updated_step", "scaled_step"])
+    def test_minima_are_true_and_distinct(self, step):
+        example = load("deflated_gauss_newton")
+        himmelblau = [(3, 2), (-2.805118, 3.131313), (-3.779310, -3.283186), (3.584428, -1.848127)]
+        # The bowl moves the minima of the lattice only a little from the zeros of its products.
+        sums, differences = np.pi * np.arange(-3, 4), np.pi * np.arange(-2.5, 3)
+        lattice = [((s + d) / 2, (s - d) / 2) for s in sums for d in differences]
+        for problem, known, runs, tolerance in [
+            (example.himmelblau(), himmelblau, 4, 1e-5),
+            (example.lattice(), lattice, 8, 1e-2),
+        ]:
+            distances = cdist(example.find_minima(problem, getattr(example, step), runs), known)
+            assert distances.min(axis=1).max() < tolerance
+            assert len(set(distances.argmin(axis=1))) == runs
+
+
+def test_updated_preconditioners_beat_stale_ones(run):
+    output = run("preconditioning", "--stations 120 --rank 6 --plot curves.png")
+    plain, error = numbers(output, "none")
+    assert error < 1e-10
+    for name in ["Jacobi", "AMG", "sparse sketch", "DCT sketch", "Gaussian sketch"]:
+        stale, updated = numbers(output, f"{name}, stale"), numbers(output, f"{name}, updated")
+        assert updated[0] < min(stale[0], plain)
+        assert max(stale[1], updated[1]) < 1e-10
+    assert max(numbers(output, "updated M:")) <= 3 < numbers(output, "stale M:")[-1]
+    assert is_png("curves.png")
+
+
+class TestCustomBackend:
+    def test_removing_corrupted_samples_restores_the_signal(self, run):
+        output = run("custom_backend", "--samples 512 --corrupted 5")
+        assert numbers(output, "all samples:")[0] > 0.5
+        assert numbers(output, "samples removed:")[0] < 0.05
+        assert is_png("custom_backend.png")
+
+    @pytest.mark.parametrize("n", [16, 17])
+    def test_agrees_with_lapack(self, n):
+        rng = np.random.default_rng(0)
+        solver = load("custom_backend").Deconvolution(rng.random(n), 0.1)
+        assert isinstance(solver, AtASolver)
+        A, b = np.column_stack([solver.A @ e for e in np.eye(n)]), rng.standard_normal(2 * n - 2)
+        assert_allclose(solver.solve(A.T @ A), np.eye(n), atol=1e-11)
+        expected = np.linalg.lstsq(np.delete(A, [1, 5], axis=0), b)[0]
+        assert_allclose(edits.delete_rows(solver, [1, 5]) @ b, expected, atol=1e-10)
+
+
+class TestOutOfCore:
+    SMALL = "--rows 2000 --columns 10 --chunk 700 --rank 2 --updates 2"
+
+    def test_starts_a_local_cluster(self, run):
+        output = run("out_of_core", f"{self.SMALL} --workers 1")
+        assert "DaskQR" in output and "tcp://127.0.0.1:" in output
+        assert numbers(output, "largest relative error:")[0] < 1e-12
+
+    def test_joins_a_cluster_and_leaves_it_running(self, run):
+        from distributed import Client, LocalCluster
+
+        with LocalCluster(
+            n_workers=1,
+            threads_per_worker=1,
+            processes=False,
+            protocol="tcp://",
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster:
+            address = cluster.scheduler_address
+            output = run("out_of_core", f"{self.SMALL} --persist --scheduler {address}")
+            with Client(address) as client:
+                assert client.submit(abs, -1).result() == 1
+        assert address in output
+        assert numbers(output, "largest relative error:")[0] < 1e-12
+
+
+class TestSparseRegression:
+    COLUMNS = "--y rating --x workload --group student --other lecturer"
+
+    @pytest.fixture
+    def table(self):
+        return load("sparse_regression").simulate(12).round(5)
+
+    def test_finds_the_planted_students(self, run):
+        output = run("sparse_regression", "--students 60 --top 3")
+        rows = np.loadtxt(output.splitlines()[-4:-1])
+        assert set(rows[:, 0]) == {0, 1, 2}
+
+        y, x, student, lecturer = load("sparse_regression").simulate(60).to_numpy().T
+        X = np.column_stack([x, *(f[:, None] == np.unique(f) for f in (student, lecturer))])
+        assert_allclose(numbers(output, "workload:")[0], np.linalg.lstsq(X, y)[0][0], atol=1e-6)
+        for label, _, estimate, refitted, _ in rows:
+            expected = np.linalg.lstsq(X[student != label], y[student != label])[0][0]
+            assert_allclose([estimate, refitted], expected, atol=1e-6)
+        assert is_png("sparse_regression.png")
+
+    def test_a_file_gives_what_its_data_give(self, run, table):
+        table.to_csv("ratings.csv.gz")
+        from_file = run("sparse_regression", f"ratings.csv.gz {self.COLUMNS} --top 1")
+        simulated = run("sparse_regression", "--students 12 --top 1")
+        assert_allclose(numbers(from_file, "workload:"), numbers(simulated, "workload:"), atol=1e-4)
+
+    @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+    @pytest.mark.parametrize(("delimiter", "decimal"), [(";", ","), (",", ","), ("\t", ".")])
+    def test_reads_what_spreadsheets_save(self, tmp_path, table, encoding, delimiter, decimal):
+        text = table.to_csv(sep=delimiter, decimal=decimal, index=False, lineterminator="\r\n")
+        path = tmp_path / "ratings.csv"
+        path.write_bytes(f"Ratings\r\n\r\n{text}{3 * delimiter}\r\n\r\n".encode(encoding))
+        read = load("sparse_regression").read_csv(path, list(table), "utf-8", None)
+        assert_allclose(read.to_numpy(float), table.to_numpy(float))
+
+    @pytest.mark.parametrize(
+        ("content", "message"),
+        [
+            (b"", "no row names all of the columns"),
+            (b"y,x,g,h\n", "no rows below the header"),
+            (b"y,x,g,h,x\n1,2,a,b,3\n", "'x' more than once"),
+            (b"y,x,g,h\n1,5,2,a,b\n", "line 2 has 5 fields"),
+            (b"y,x,g,h\n\n1,2,,b\n", "line 3, column 'g': '' is a missing value"),
+            (b"y,x,g,h\n1,high,a,b\n", "line 2, column 'x': 'high' is not a number"),
+            (b'y,x,g,h\n1.5,2,a,b\n"1,200.5",2,a,b\n', "line 3, .* like -1234.5"),
+            (b'y,x,g,h\n1,2,a,"b\n3,4,c,d\n', "quotation mark is never closed"),
+            (b"y;x;g;h\n1,234;2;a;b\n", "'1,234' is ambiguous; pass --decimal"),
+            (b"y;x;g;h\n1.234;2;a;b\n", "'1.234' is ambiguous; pass --decimal"),
+            (b"y,x,g,h\n1,2,Zo\xeb,b\n", "pass --encoding"),
+        ],
+    )
+    def test_explains_a_bad_file(self, run, content, message):
+        Path("bad.csv").write_bytes(content)
+        with pytest.raises(SystemExit, match=message):
+            run("sparse_regression", "bad.csv --y y --x x --group g --other h")
+
+    def test_ignores_differences_that_do_not_show(self, tmp_path):
+        path = tmp_path / "ratings.csv"
+        path.write_text("Y,X,x,G,H\n1,0,2,Zoë A,b\n3,0,4, Zoe\u0308\xa0A ,b", encoding="utf-8")
+        read = load("sparse_regression").read_csv(path, list("yxgh"), "utf-8", None)
+        assert read.to_numpy().tolist() == [[1, 2, "Zoë A", "b"], [3, 4, "Zoë A", "b"]]
+
+    def test_refuses_a_regressor_that_the_effects_absorb(self, run, table):
+        table.assign(workload=table.student % 3).to_csv("ratings.csv")
+        with pytest.raises(SystemExit, match="explained by the fixed effects"):
+            run("sparse_regression", f"ratings.csv {self.COLUMNS}")
