@@ -86,7 +86,8 @@ class HermitianOperator(BlockOperator):
     def _forward(self, x: Any) -> Array:
         return self._function(x)
 
-    _backward = _forward
+    def _backward(self, y: Any) -> Array:
+        return self._function(y)
 
     def _adjoint(self) -> LinearOperator:
         return self

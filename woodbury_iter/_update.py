@@ -238,7 +238,7 @@ def lstsq(
 def _share_one_pass(
     state: State, U: Matrix, V: Matrix, B: Matrix
 ) -> tuple[tuple[Array, Array] | None, _solving.Action]:
-    """Return ``AᴴU`` and ``UᴴU``, and a solve that already has ``Âᴴb``, where a root can use them."""
+    """Return ``AᴴU`` and ``UᴴU``, and a solve that has ``Âᴴb``, where a root can use them."""
     oriented, r = state.method.direct and state.work, U.shape[1]
     if not oriented or oriented.flipped or r == 0:
         return None, _solving.forward

@@ -16,9 +16,10 @@ from .custom import UserSolve, prepare_given
 
 
 def _as_map(preconditioner: Any, n: int) -> Map:
+    M: Map
     if isinstance(preconditioner, AtASolver):
         solve = UserSolve(preconditioner, "preconditioner")
-        shape, M = (solve.n, solve.n), solve.__call__
+        shape, M = (solve.n, solve.n), solve
     elif hasattr(preconditioner, "shape"):
         wrap = as_operator if hasattr(preconditioner, "matvec") else as_matrix
         matrix = wrap(preconditioner, "preconditioner")

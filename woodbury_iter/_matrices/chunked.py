@@ -10,6 +10,7 @@ from typing import Any
 import dask
 import numpy as np
 import scipy.sparse as sp
+from dask.base import compute
 from dask.delayed import delayed
 
 from .._linalg import Array, double
@@ -28,7 +29,7 @@ def _later(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _compute(*tasks: Any) -> tuple[Any, ...]:
     with dask.config.set(_SETTINGS):
-        return tuple(dask.compute(*tasks))
+        return tuple(compute(*tasks))
 
 
 def _wrap(dtype: np.dtype[Any], *chunks: Any) -> Matrix:

@@ -82,4 +82,4 @@ def column_sums(A: Matrix, weights: Matrix) -> Array:
         parts, updates = local.split()
         return np.asarray(sum(on_term(term, w) for term in (*parts, *updates)))
 
-    return A.sweep(task, np.add, weights).astype(double(A.dtype))
+    return A.sweep(task, lambda a, b: a + b, weights).astype(double(A.dtype))

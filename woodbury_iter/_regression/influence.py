@@ -147,7 +147,7 @@ def leave_out(fitted: Fitted, hat: Hat, codes: Array, count: int, columns: Array
         null = [fitted.influence(T[groups], everything, G) for T in deletions.null]
         coef[groups] = _least_norm(full, null)[:, columns]
 
-    for group in np.flatnonzero(refit):
+    for group in np.flatnonzero(refit).tolist():
         other = _refit(fitted, deletions.rows(group))
         coef[group] = other.coef[columns] if other else np.nan
     return coef

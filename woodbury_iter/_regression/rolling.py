@@ -68,7 +68,7 @@ def rolling(X: Any, y: Any, window: int, *, step: int = 1, intercept: bool = Tru
 
 @dataclass(frozen=True)
 class _Spans:
-    """A batch of spans: their first windows, and factors of ``[1, X, y] − shift`` on their cores."""
+    """Spans: their first windows, and the factors of ``[1, X, y] − shift`` on their cores."""
 
     first: Array
     shift: Array
@@ -175,7 +175,7 @@ class _Windows:
         return weights @ Y
 
     def _finish_by_svd(self, spans: _Spans) -> None:
-        """Solve single windows under the rank rule. Below the ones, ``R`` is that of centred data."""
+        """Apply the rank rule to single windows. Below the ones, ``R`` is that of centred data."""
         k, R = self.ones, spans.R
         d = self._scales(spans)[..., k:].mT
         U, sigma, Vt = np.linalg.svd(R[:, k:-1, k:-1] / d.mT)

@@ -101,7 +101,7 @@ class _Recovery(_Backward):
 
 
 class RootlessInverse(Inverse):
-    """``A⁺`` by a Krylov method, with a preconditioner ``M`` and the null space ``N``, or neither."""
+    """``A⁺`` by a Krylov method, with a preconditioner ``M`` and null space ``N``, or neither."""
 
     rank = None
 

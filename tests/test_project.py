@@ -1,0 +1,53 @@
+"""The manual runs, names the whole public API, and the imports go one way."""
+
+import ast
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = (
+    "_linalg _solution _memory _matrices _sparsity _inputs _algebra _solve _work _preconditioners "
+    "_state _solving _backends _operators _correction _shortcuts _update _editing edits "
+    "_regression regression sklearn distributed __init__"
+)
+
+
+def code(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
+def test_code_in_the_manual_runs(page):
+    assert "assert " in code(page)
+    exec(compile(code(page), page.name, "exec"), {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("module", ["", ".edits", ".regression", ".sklearn", ".distributed"])
+def test_every_public_name_is_in_the_api_page(module):
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    names = importlib.import_module("woodbury_iter" + module).__all__
+    assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+
+
+def test_imports_run_one_way():
+    package, order = ROOT / "woodbury_iter", LAYERS.split()
+    for path in package.rglob("*.py"):
+        parts = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                for name in names:
+                    assert order.index(name.split(".")[0]) < order.index(parts[0]), (path, name)
