@@ -1,0 +1,26 @@
+"""The promise on random problems, against the SVD of the formed matrix."""
+
+from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import strategies as st
+
+from .problems import CHOICES, Problem
+
+problems = st.builds(
+    Problem,
+    seed=st.integers(0, 2**32 - 1),
+    **{name: st.sampled_from(choices) for name, choices in CHOICES.items()},
+)
+
+
+@settings(
+    max_examples=400,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    phases=[Phase.generate],  # a Problem is already a short, complete reproduction
+    suppress_health_check=[HealthCheck.too_slow],
+)
+@given(problems)
+def test_never_silently_wrong_nor_needlessly_refused(problem):
+    outcome, details = problem.outcome()
+    assert outcome in ("right", "raised", "unclear"), f"{outcome}: {details}"
