@@ -147,7 +147,7 @@ class PseudoinverseUpdate(BlockOperator):
         if base_solution is not None:
             X0 = as_right_side(base_solution, "base_solution", self.shape[0])[0]
             check_finite(X0, "base_solution")
-            k = np.shape(b)[1] if np.ndim(b) == 2 else 1
+            k = as_right_side(b, "b", self.shape[1], lazy=True)[0].shape[1]
             if X0.shape[1] != k:
                 raise ValueError(f"base_solution must have {k} columns like b, not {X0.shape[1]}")
             action = partial(with_base_solution, self._state, X0.dense())

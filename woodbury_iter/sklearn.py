@@ -60,12 +60,15 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
             as_flag(self.fit_intercept, "fit_intercept"),
         )
         X, y, weights = self._validated(X, y, sample_weight, reset=True)
+        self._options = ridge, intercept
         return self._keep(regression.fit(X, y, weights=weights, ridge=ridge, intercept=intercept))
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add rows. The result equals `fit` on all rows so far, which the estimator keeps."""
         if not hasattr(self, "_model"):
             return self.fit(X, y, sample_weight)
+        if self._options != (self.alpha, self.fit_intercept):
+            raise ValueError("alpha or fit_intercept has changed since the last fit; call fit")
         return self._keep(self._model.extended(*self._validated(X, y, sample_weight, reset=False)))
 
     def predict(self, X: Any) -> Array:

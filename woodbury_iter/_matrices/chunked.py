@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -28,7 +29,8 @@ def _later(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _compute(*tasks: Any) -> tuple[Any, ...]:
-    with dask.config.set(_SETTINGS):
+    # Setting an option of a package not yet imported would wipe its defaults on exit.
+    with dask.config.set(_SETTINGS if "distributed" in sys.modules else {}):
         return tuple(compute(*tasks))
 
 

@@ -14,10 +14,13 @@ from .._linalg import Array
 from .._matrices.base import Matrix, selector
 from .._matrices.lazy import Edit, Edited
 from .._matrices.stored import Dense, Sparse
+from .._matrices.updated import Sum
 from .._operators import MatrixOperator
 
 # Rows sampled to find columns whose mean dwarfs their spread.
 SAMPLE = 256
+# A mean this many times the spread costs three digits, and calls for a new shift.
+STALE_SHIFT = 1e3
 # With a ridge, X this many times wider than tall is a few dense rows under a diagonal.
 VERY_WIDE = 8
 
@@ -71,35 +74,44 @@ def as_weights(weights: Any, length: int, name: str = "weights") -> Array:
     return array
 
 
+def _sample(X: Matrix, weights: Array, also: Array) -> tuple[Array, Array, Array]:
+    """Return the columns that look full or are in ``also``, a typical value and a spread of each."""
+    active = np.flatnonzero(weights)
+    picks = active[np.linspace(0, len(active) - 1, min(SAMPLE, len(active))).astype(int)]
+    sample = Sum(*X.split()).rows(picks)
+    full = np.flatnonzero(sample.rows(np.array([0, len(picks) - 1])).dense().all(axis=0) | also)
+    values = sample.select(1, selector(full, X.shape[1])).dense()
+    typical = np.sort(values, axis=0)[len(values) // 2]
+    return full, typical, np.abs(values - typical).max(axis=0)
+
+
 def find_shift(X: Matrix, weights: Array) -> Array:
     """Return a typical value of each column that stays near one, such as a timestamp; else 0.
 
     Implicit centring would cancel most digits of such a column. Subtracting a value within
     a factor of two is exact, and costs no sparsity, since the column is full.
     """
-    n, active = X.shape[1], np.flatnonzero(weights)
-    sample = X.rows(active[np.linspace(0, len(active) - 1, min(SAMPLE, len(active))).astype(int)])
-    full = np.flatnonzero(sample.rows(np.array([0, sample.shape[0] - 1])).dense().all(axis=0))
-    values, shift = sample.select(1, selector(full, n)).dense(), np.zeros(n)
-    typical = np.sort(values, axis=0)[len(values) // 2]
-    shift[full] = typical * (np.abs(values - typical) < np.abs(typical) / 2).all(axis=0)
+    shift = np.zeros(X.shape[1])
+    full, typical, spread = _sample(X, weights, shift != 0)
+    shift[full] = typical * (spread < np.abs(typical) / 2)
     return shift
 
 
 def shifted(X: Matrix, shift: Array) -> Matrix:
-    if not shift.any():
+    columns = np.flatnonzero(shift)
+    if len(columns) == 0:
         return X
     if isinstance(X, Dense):
         return Dense(X.array, X.dtype, mapped=X.mapped, shift=shift)
-    ones = sp.csr_array(np.ones((X.shape[0], 1)))
-    return Sparse(X.sparse() - ones @ sp.csr_array(shift[None]), X.dtype)
+    edited = Edit(1, columns, Dense((X.columns(columns) - shift[columns]).T)).apply(X)
+    return Sparse(edited.sparse(), X.dtype) if isinstance(X, Sparse) else edited
 
 
 @dataclass(frozen=True)
 class Data:
-    """The data of a fit. Its matrix is ``[√ridge I; W^½ X]``, with ``X`` already shifted."""
+    """The data of a fit. Its matrix is ``[√ridge I; W^½ X]``, with ``X = raw − shift``."""
 
-    X: Matrix
+    raw: Matrix
     y: Array
     weights: Array
     shift: Array
@@ -111,10 +123,14 @@ class Data:
         if not self.weights.any():
             raise ValueError("weights must not all be zero: at least one row has to count")
 
+    @cached_property
+    def X(self) -> Matrix:
+        return shifted(self.raw, self.shift)
+
     @property
     def offset(self) -> int:
         """The matrix row of the first observation."""
-        return self.X.shape[1] if self.ridge else 0
+        return self.raw.shape[1] if self.ridge else 0
 
     @cached_property
     def u(self) -> Array:
@@ -130,34 +146,46 @@ class Data:
         return np.concatenate([np.zeros(self.offset), column])
 
     def new_rows(self, X: Any, *, copy: bool = False) -> Matrix:
-        """Check and shift further rows of ``X``."""
+        """Check further rows of ``X``."""
         names = column_names(X)
         if names and self.names and names != self.names:
             raise ValueError(f"X must have the model's columns {self.names}, not {names}")
-        return shifted(as_design(X, self.X.shape[1], copy=copy), self.shift)
+        return as_design(X, self.raw.shape[1], copy=copy)
+
+    def matrix(self) -> Matrix:
+        """Return ``[√ridge I; W^½ X]``, without copying a dense ``X``."""
+        if not self.ridge:
+            return self.weighted
+        m, n = self.X.shape
+        root = Sparse(np.sqrt(self.ridge) * sp.eye_array(n, format="csr"))
+        padded = self.weighted.select(0, selector(np.arange(-n, m).clip(-1), m))
+        return Edit(0, np.arange(n), root).apply(padded)
 
     def for_backend(self) -> Any:
         """Return the matrix in the form that ``X`` came in; a memory map stays on disk."""
-        A, (m, n), dtype = self.weighted, self.X.shape, self.X.dtype
-        root = Sparse(np.sqrt(self.ridge) * sp.eye_array(n, format="csr"))
-        if isinstance(self.X, Dense) and self.X.mapped:
-            if self.ridge:
-                A = A.select(0, selector(np.arange(-n, m).clip(-1), m))
-                A = Edit(0, np.arange(n), root).apply(A)
-            return MatrixOperator(A, dtype)
-        if isinstance(A, Sparse) or (self.ridge and n > VERY_WIDE * m):
-            entries = sp.vstack([root.array, A.sparse()], "csr") if self.ridge else A.sparse()
-            return entries.astype(dtype, copy=False)
-        block = np.vstack([root.dense(), A.dense()]) if self.ridge else A.dense()
-        return block.astype(dtype, copy=False)
+        A, X, (m, n) = self.matrix(), self.raw, self.raw.shape
+        if isinstance(X, Dense) and X.mapped:
+            return MatrixOperator(A, X.dtype)
+        as_sparse = isinstance(X, Sparse) or (self.ridge and n > VERY_WIDE * m)
+        return (A.sparse() if as_sparse else A.dense()).astype(X.dtype, copy=False)
+
+    @property
+    def shift_is_stale(self) -> bool:
+        """Whether edits have left a column whose shifted mean dwarfs its spread."""
+        if not self.intercept:
+            return False
+        full, typical, spread = _sample(self.raw, self.weights, self.shift != 0)
+        offset = np.abs(typical - self.shift[full])
+        return bool(((offset > STALE_SHIFT * spread) & (spread > 0)).any())
 
     def without(self, rows: Array) -> Data:
-        X, y, weights = Edited(self.X, Edit(0, rows)), self.y, self.weights
-        return replace(self, X=X, y=np.delete(y, rows), weights=np.delete(weights, rows))
+        raw, y, weights = Edited(self.raw, Edit(0, rows)), self.y, self.weights
+        return replace(self, raw=raw, y=np.delete(y, rows), weights=np.delete(weights, rows))
 
     def extended(self, X: Matrix, y: Array, weights: Array) -> Data:
-        X = Edited(self.X, Edit(0, len(self.y) + np.arange(len(y)), X))
-        return replace(self, X=X, y=np.append(self.y, y), weights=np.append(self.weights, weights))
+        raw = Edited(self.raw, Edit(0, len(self.y) + np.arange(len(y)), X))
+        y, weights = np.append(self.y, y), np.append(self.weights, weights)
+        return replace(self, raw=raw, y=y, weights=weights)
 
 
 def weigh(X: Matrix, weights: Array) -> Matrix:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +15,7 @@ from .._matrices.base import Matrix, selector
 from .._matrices.lazy import Edit
 from .._solving import apply, forward, gram, rank_of
 from .._state import State
-from .data import Data, weigh
+from .data import Data, find_shift, shifted, weigh
 
 
 class Fitted:
@@ -21,7 +23,7 @@ class Fitted:
 
     def __init__(self, data: Data, base: State) -> None:
         self.data, self.base, self.state = data, base, base
-        self.means, self.level = np.zeros(data.X.shape[1]), 0.0
+        self.means, self.level = np.zeros(data.raw.shape[1]), 0.0
         if data.intercept:
             self.state, self.means = centered(base, data.padded(data.u), data.shift)
             self.level = float(np.average(data.y, weights=data.weights))
@@ -40,14 +42,22 @@ class Fitted:
     def rank(self) -> int:
         return rank_of(self.state)
 
+    def _edited(self, data: Data, edit: Edit, dtype: np.dtype[Any]) -> Fitted:
+        if not data.shift_is_stale:
+            return Fitted(data, self.base.edited(edit, dtype))
+        data = replace(data, shift=find_shift(data.raw, data.weights))
+        dtype = np.promote_types(self.base.dtype, dtype)
+        return Fitted(data, State(data.matrix(), self.base.method, dtype))
+
     def without(self, rows: Array) -> Fitted:
         """Refit without some distinct, ascending rows."""
-        data = self.data.without(rows)
-        return Fitted(data, self.base.edited(Edit(0, data.offset + rows), self.base.dtype))
+        edit = Edit(0, self.data.offset + rows)
+        return self._edited(self.data.without(rows), edit, self.base.dtype)
 
     def extended(self, X: Matrix, y: Array, weights: Array) -> Fitted:
-        edit = Edit(0, self.base.matrix.shape[0] + np.arange(len(y)), weigh(X, weights))
-        return Fitted(self.data.extended(X, y, weights), self.base.edited(edit, X.dtype))
+        rows = weigh(shifted(X, self.data.shift), weights)
+        edit = Edit(0, self.base.matrix.shape[0] + np.arange(len(y)), rows)
+        return self._edited(self.data.extended(X, y, weights), edit, X.dtype)
 
     def gram_columns(self, columns: Array) -> Array:
         """Return columns of ``G⁺``, where ``G`` is the Gram matrix of the centred data."""

@@ -40,7 +40,8 @@ def group_codes(groups: Any, m: int) -> tuple[Array, int]:
     if labels.shape != (m,):
         raise ValueError(f"groups must hold one label for each of {m} rows, not {labels.shape}")
     try:
-        missing = np.ma.is_masked(groups) or (labels != labels).any()
+        given = np.array(groups, object) if isinstance(groups, list) else labels  # NaN among text
+        missing = np.ma.is_masked(groups) or (given != given).any()
         distinct, codes = np.unique(labels, return_inverse=True)
     except TypeError as error:
         raise ValueError("groups has missing labels, or labels of mixed types") from error
@@ -129,7 +130,6 @@ def leave_out(fitted: Fitted, hat: Hat, codes: Array, count: int, columns: Array
     G = fitted.gram_columns(columns) if len(columns) <= count + len(singular) else None
     change = fitted.influence(deletions.solved, columns, G)
     coef = fitted.coef[columns] - change
-    refit = deletions.refit | (norms(change.T) > CANCELLATION * norms(coef.T))
 
     complete = np.array_equal(columns, everything)
     if G is not None and not complete:  # most null vectors miss the columns asked for
@@ -147,6 +147,7 @@ def leave_out(fitted: Fitted, hat: Hat, codes: Array, count: int, columns: Array
         null = [fitted.influence(T[groups], everything, G) for T in deletions.null]
         coef[groups] = _least_norm(full, null)[:, columns]
 
+    refit = deletions.refit | (norms(change.T) > CANCELLATION * norms(coef.T))
     for group in np.flatnonzero(refit).tolist():
         other = _refit(fitted, deletions.rows(group))
         coef[group] = other.coef[columns] if other else np.nan

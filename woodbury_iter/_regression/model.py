@@ -57,11 +57,14 @@ def fit(
     m, n = design.shape
     y, weights = as_vector(y, "y", m), as_weights(weights, m)
     shift = find_shift(design, weights) if intercept and weights.any() else np.zeros(n)
-    data = Data(shifted(design, shift), y, weights, shift, ridge, intercept, column_names(X))
+    data = Data(design, y, weights, shift, ridge, intercept, column_names(X))
     solver = backend(data.for_backend())
     if not isinstance(solver, AtASolver):
         raise TypeError(f"backend must return an AtASolver, not {type(solver).__name__}")
-    return Model(Fitted(data, resolve(solver)[0]))
+    state = resolve(solver)[0]
+    if state.matrix.shape != (data.offset + m, n):
+        raise ValueError("backend must return a solver whose A is the matrix that it was given")
+    return Model(Fitted(data, state))
 
 
 class Model:
@@ -102,7 +105,7 @@ class Model:
 
     def predict(self, X: Any) -> Array:
         """Return ``c + X β``."""
-        rows = self._data.new_rows(X)
+        rows = shifted(self._data.new_rows(X), self._data.shift)
         dtype = np.promote_types(self._dtype, rows.dtype)
         return (self._fitted.level + self._fitted.deviations(rows)).astype(dtype, copy=False)
 
@@ -202,7 +205,7 @@ class Model:
         return result.astype(self._dtype, copy=False)
 
     def __repr__(self) -> str:
-        m, n = self._data.X.shape
+        m, n = self._data.raw.shape
         return (
             f"<Model: {m} rows, {n} columns, rank {self.rank}, on {self._fitted.base.method.name}>"
         )
