@@ -116,6 +116,7 @@ def test_duplicate_unsorted_entries_with_long_indices_are_left_as_they_are(layou
         values = np.tile(X[:, ::-1], 2).ravel().astype(dtype)
         parts = values, np.tile(np.arange(n)[::-1], 2 * m), 2 * n * np.arange(m + 1)
         S = sp.csr_array(parts, shape=X.shape)
+        assert S.indices.dtype == np.int64
         return {"csr": S, "csc": S.T, "coo": S.tocoo()}[layout]
 
     A, b, U, V = given.values()
@@ -350,3 +351,14 @@ def test_any_object_with_two_members_is_a_backend(kind, given):
 def test_absurd_allocation_is_refused_with_its_size_and_a_way_out(build):
     with pytest.raises(ValueError, match=r"[\d,]{5,} GB.*SparseCholesky"):
         build(sp.eye_array(10**6 + 1, 10**6, format="csr"))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [lambda P, C: P.T @ C, lambda P, C: C.T @ P, lambda P, C: factorize(list(C))],
+    ids=["transpose", "from the left", "list of rows"],
+)
+def test_masks_are_not_dropped_on_the_way_in(call, given):
+    P, C = PseudoinverseUpdate(given["A"]), np.ma.array(given["V"], mask=np.eye(N, R))
+    with pytest.raises(ValueError, match="masked"):
+        call(P, C)

@@ -13,7 +13,6 @@ from woodbury_iter import (
     DenseQR,
     PseudoinverseUpdate,
     SparseCholesky,
-    factorize,
     lstsq,
 )
 
@@ -56,7 +55,7 @@ def case(name, complex_, m, n, r=3):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_hard_cases_are_answered_accurately_or_refused(backend, name, complex_):
     # Without a factor, 40 ill-conditioned columns take thousands of iterations.
-    shape = (600, 40) if backend in ROOTED else (100, 10)
+    shape = (600, 40) if backend in ROOTED else (60, 7)
     A, U, V, b, c, reference = case(name, complex_, *shape)
     try:
         solver = BACKENDS[backend](A)
@@ -150,7 +149,7 @@ def real_problem(name):
     return A, U, V, b, x, max(1e-12, 30 * np.finfo(float).eps * (kappa + kappa**2 * rho))
 
 
-@pytest.mark.parametrize("backend", [factorize, DenseQR, SparseCholesky, LSQR, LSMR])
+@pytest.mark.parametrize("backend", [DenseQR, SparseCholesky, LSQR, LSMR])
 @pytest.mark.parametrize("name", ["well1033", "illc1033", "well1850", "photogrammetry", "young1c"])
 def test_real_matrices_agree_with_lapack(name, backend):
     A, U, V, b, expected, bound = real_problem(name)

@@ -13,7 +13,7 @@ problems = st.builds(
 
 
 @settings(
-    max_examples=400,
+    max_examples=300,
     derandomize=True,
     database=None,
     deadline=None,

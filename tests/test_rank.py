@@ -115,6 +115,17 @@ def test_rcond_cuts_singular_values_of_the_matrix_not_their_squares(backend, rco
         assert relative_error(P @ b, reference.pinv @ b) < 1e-8
 
 
+@pytest.mark.parametrize("backend", [DenseQR, SparseCholesky, LSQR])
+def test_zero_rcond_on_a_singular_matrix_still_minimises_or_raises(backend, rng):
+    A = random(rng, 30, 5)[:, [0, 0, 1]]
+    b = A @ [1, 1, 1] + random(rng, 30)
+    try:
+        x = lstsq(backend(A, rcond=0), b).x
+    except ConvergenceError:
+        return
+    assert np.linalg.norm(b - A @ x) < 1.2 * np.linalg.norm(b - A @ np.linalg.lstsq(A, b)[0])
+
+
 @pytest.mark.parametrize("preconditioner", [None, Jacobi()], ids=["plain", "jacobi"])
 def test_rcond_is_honoured_or_refused_without_a_factor(preconditioner, rng):
     A, b = with_spectrum(rng, 60, 8, [1] * 7 + [1e-6]), random(rng, 60)
