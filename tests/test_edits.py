@@ -120,6 +120,17 @@ def test_long_random_chain(backend, rng):
             twin.check(rng)
 
 
+@pytest.mark.parametrize("seed", [178, 277, 536])
+def test_chains_that_end_near_the_default_rtol(seed):
+    """With these seeds an unrefined answer is wrong by just over 1e-12."""
+    rng = np.random.default_rng(seed)
+    twin = Twin("qr", random(rng, 5, 3))
+    for step in range(12):
+        twin.edit_at_random(rng, False)
+        if step > 5:
+            twin.check(rng)
+
+
 def test_sliding_window_neither_drifts_nor_overflows_the_stack(rng):
     X, y, window, steps = random(rng, 620, 3), random(rng, 620), 20, 600
     P = PseudoinverseUpdate(X[:window])
@@ -173,6 +184,20 @@ def test_huge_row_leaves_no_trace(backend, how, rng):
     else:
         twin.append(0, 1e12 * random(rng, 1, 5))
         twin.delete(0, [-1])
+    twin.check(rng)
+
+
+@pytest.mark.parametrize("size", [1e6, 1e12])
+@pytest.mark.parametrize(("m", "n", "rank"), [(12, 5, 3), (6, 6, 5), (3, 8, 3)])
+@pytest.mark.parametrize("backend", ROOTED)
+def test_huge_rows_leave_no_trace_in_the_null_space(backend, m, n, rank, size, rng):
+    """A null vector found while the rows were there is accurate only at their scale."""
+    A = with_spectrum(rng, m, n, np.ones(rank))
+    A[:, 0] = 0
+    twin = Twin(backend, A)
+    twin.append(0, size * random(rng, 2, n))
+    twin.append(1, np.vstack([A @ random(rng, n, 1), random(rng, 2, 1)]))
+    twin.delete(0, [-2, -1])
     twin.check(rng)
 
 
