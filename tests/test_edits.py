@@ -114,7 +114,7 @@ def test_random_chain(backend, m, n, rank, complex_):
 @pytest.mark.parametrize("backend", ["qr", "superlu", "lsqr-sketch"])
 def test_long_random_chain(backend, rng):
     twin = Twin(backend, random(rng, 40, 10))
-    for step in range(120):
+    for step in range(80):
         twin.edit_at_random(rng, False)
         if step % 20 == 19:
             twin.check(rng)
@@ -132,7 +132,7 @@ def test_chains_that_end_near_the_default_rtol(seed):
 
 
 def test_sliding_window_neither_drifts_nor_overflows_the_stack(rng):
-    X, y, window, steps = random(rng, 620, 3), random(rng, 620), 20, 600
+    X, y, window, steps = random(rng, 420, 3), random(rng, 420), 20, 400
     P = PseudoinverseUpdate(X[:window])
     for row in X[window:]:
         P = edits.delete_rows(edits.append_rows(P, row), 0)

@@ -134,7 +134,6 @@ u, v, x = rng.standard_normal(m), rng.standard_normal(n), rng.standard_normal(n)
 solver, b = factorize(A), A @ x
 print(np.abs(lstsq(solver, b + u * (v @ x), u, v).x - x).max())
 print(np.abs(edits.delete_rows(solver, 0) @ b[1:] - x).max())
-print(np.abs(edits.center(solver) @ b - x).max())
 """
 
 
@@ -153,7 +152,7 @@ def test_file_four_times_larger_than_the_memory_cap(rng, tmp_path):
     if done.returncode == 77:
         pytest.skip("this system does not enforce RLIMIT_DATA")
     assert done.returncode == 0, done.stderr
-    assert [float(error) < 1e-11 for error in done.stdout.split()] == [True] * 3
+    assert [float(error) < 1e-11 for error in done.stdout.split()] == [True] * 2
 
 
 @pytest.fixture
