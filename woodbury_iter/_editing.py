@@ -83,8 +83,7 @@ def scaled(state: State, rows: Any, factors: Any) -> State:
 def centered(state: State, u: Array, removed: Array | None = None) -> tuple[State, Array]:
     """Project the real vector ``u`` out of every column; return also the multiples removed.
 
-    ``removed`` holds multiples that were subtracted before ``A`` was factorised. They count
-    in the columns' scales, since the data was rounded at that size.
+    ``removed`` is added to the columns' scales, in multiples of ``u``.
     """
     U = Dense(u[:, None])
     means = column_sums(state.matrix, U) / float(np.sum(u * u, dtype=np.longdouble))

@@ -31,10 +31,16 @@ def is_dask(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
 
 
+def refuse_masked(value: Any, name: str) -> None:
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(np.ma.is_masked(part) for part in parts if isinstance(part, np.ma.MaskedArray)):
+        raise ValueError(f"{name} has masked values; fill them or remove their rows")
+
+
 def as_array(value: Any, name: str) -> Array:
     """Return a numeric array, without a copy where there already is one."""
-    if type(value) is not np.ndarray and np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked values; fill them or remove their rows")
+    if type(value) is not np.ndarray:
+        refuse_masked(value, name)
     try:
         array = value.toarray() if sp.issparse(value) else np.asarray(value)
     except ValueError as error:
@@ -96,7 +102,7 @@ def _canonical(value: Any, dtype: np.dtype[Any], copy: bool) -> sp.csr_array:
     """Return CSR in double precision without duplicates, sharing memory where it can."""
     if value.ndim == 1:
         value = value.tocoo().reshape((value.shape[0], 1))
-    if value.format == "coo" and value.dtype != double(dtype):
+    if value.format == "coo" and value.dtype not in (double(dtype), bool):
         # Duplicates must be summed after conversion, where they cannot overflow.
         value = sp.coo_array((value.data.astype(double(dtype)), value.coords), shape=value.shape)
     rows = value.tocsr()
@@ -175,6 +181,9 @@ def as_update(U: Matrix, V: Matrix) -> LowRank:
     check_finite(U, "U")
     check_finite(V, "V")
     size = extreme_sizes(U)
+    with np.errstate(over="ignore"):
+        if not U.scales @ V.scales < np.inf:
+            raise ValueError("U and V are so large that their product overflows")
     if size is None:
         return LowRank(U, V)
     return LowRank(scale_columns(U, 1 / size), scale_columns(V, size))

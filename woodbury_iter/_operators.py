@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ._inputs import as_right_side
+from ._inputs import as_array, as_right_side, refuse_masked
 from ._linalg import Array
 from ._matrices.base import Matrix
 
@@ -29,6 +29,10 @@ class BlockOperator(LinearOperator):
             return super().dot(x)
         return self._matmat(x)
 
+    def __rmul__(self, x: Any) -> Any:
+        refuse_masked(x, "the left operand")
+        return super().__rmul__(x)
+
     def _matmat(self, X: Any) -> Array:
         return _on_stack(self._forward, X)
 
@@ -43,6 +47,9 @@ class BlockOperator(LinearOperator):
 
     def _adjoint(self) -> LinearOperator:
         return _Adjoint(self)
+
+    def _transpose(self) -> LinearOperator:
+        return _Transpose(self) if self.dtype.kind == "c" else self._adjoint()
 
 
 def _on_stack(function: Callable[[Any], Array], X: Any) -> Array:
@@ -76,6 +83,18 @@ class _Adjoint(BlockOperator):
 
     def __repr__(self) -> str:
         return f"{self._operator!r}.H"
+
+
+class _Transpose(BlockOperator):
+    def __init__(self, operator: BlockOperator) -> None:
+        super().__init__(dtype=operator.dtype, shape=operator.shape[::-1])
+        self._operator = operator
+
+    def _forward(self, x: Any) -> Array:
+        return self._operator._backward(as_array(x, "c").conj()).conj()
+
+    def _backward(self, y: Any) -> Array:
+        return self._operator._forward(as_array(y, "b").conj()).conj()
 
 
 class HermitianOperator(BlockOperator):

@@ -8,7 +8,7 @@ import numpy as np
 from ._linalg import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Solution:
     """The result of a least-squares solve.
 

@@ -65,7 +65,7 @@ def solve(
         except Unresolved as error:
             cause = str(error)
             continue
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", under="ignore"):
             x = shown(answer.X)
         estimate = max(answer.error, float(np.finfo(x.dtype).eps) / 2)
         solution = Solution(x, estimate, answer.iterations, inverse.rank)
@@ -76,14 +76,23 @@ def solve(
                 "AMG(), or use a direct backend",
                 solution,
             )
-        if not np.isfinite(x).all():
-            raise ConvergenceError(f"the solution overflows {x.dtype}; rescale the data", solution)
+        if not _is_representable(x, answer.X):
+            raise ConvergenceError(
+                f"the solution overflows or underflows {x.dtype}; rescale the data", solution
+            )
         return solution
     raise ConvergenceError(
         f"the promised accuracy is out of reach: {cause}; try DenseQR, another rcond, "
         "or factorising the changed matrix itself",
         Solution(shown(best), np.inf, 0, None),
     )
+
+
+def _is_representable(x: Array, X: Array) -> bool:
+    """Tell whether each nonzero column of ``X`` has kept its digits as the user's ``x``."""
+    peaks = np.abs(x).max(axis=0, initial=0).reshape(-1).tolist()
+    tiny = float(np.finfo(x.dtype).tiny)
+    return all(tiny <= peak < np.inf or not X[:, j].any() for j, peak in enumerate(peaks))
 
 
 def presenter(dtype: np.dtype[Any], B: Matrix, ndim: int) -> Callable[[Array], Array]:

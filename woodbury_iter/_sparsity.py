@@ -18,7 +18,7 @@ MAX_DENSE_ROWS = 512
 # A column with this many times the median count is a hub, which an ordering puts last.
 HUB = 20
 # In a mesh a neighbourhood grows polynomially; in an expander it explodes within these steps.
-GROWTH_STEPS = 6
+GROWTH_STEPS = 16
 
 
 class Cost(NamedTuple):
@@ -95,11 +95,13 @@ def _bounds(A: sp.csr_array, limit: Cost) -> Iterator[Cost]:
     core = n - int(independent_columns(A, counts).sum())
     reach = np.minimum(pattern.T @ np.diff(A.indptr).astype(float), core)
     yield Cost(_clique(core).entries + reach.sum(), _clique(core).flops + (reach**2).sum())
-    if not _clique(_widest_front(pattern, counts)).within(limit):
+    front = _widest_front(pattern, counts, limit)
+    if not _clique(front).within(limit):
         return
     G = narrow(sp.csr_array(gram(pattern) + sp.eye_array(n)))
     yield _envelope(G)
-    yield _minimum_degree(G)
+    if front < n / 4:  # else the factor is nearly full, and the ordering alone takes minutes
+        yield _minimum_degree(G)
 
 
 def independent_columns(A: sp.csr_array, counts: Array) -> Array:
@@ -110,7 +112,7 @@ def independent_columns(A: sp.csr_array, counts: Array) -> Array:
     return np.bincount(least % n, minlength=n) == counts
 
 
-def _widest_front(pattern: sp.csr_array, counts: Array) -> int:
+def _widest_front(pattern: sp.csr_array, counts: Array, limit: Cost) -> int:
     """Return the size of a separator: the widest level of a short search that avoids hubs."""
     seen = counts > HUB * np.median(counts[counts > 0])
     front = np.zeros(len(counts), bool)
@@ -120,7 +122,7 @@ def _widest_front(pattern: sp.csr_array, counts: Array) -> int:
         seen |= front
         front = (pattern.T @ (pattern @ front.astype(np.float32)) > 0) & ~seen
         widest = max(widest, int(front.sum()))
-        if front.sum() <= widest / 2:
+        if front.sum() <= widest / 2 or not _clique(widest).within(limit):
             break
     return widest
 

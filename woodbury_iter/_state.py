@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator
+from copy import copy
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -58,7 +59,7 @@ class Oriented(NamedTuple):
 
 
 class State:
-    """Immutable, apart from caches whose contents do not depend on the order of use.
+    """Immutable, apart from caches whose order of filling affects only rounding.
 
     Attributes
     ----------
@@ -156,7 +157,8 @@ class State:
     @property
     def work(self) -> Oriented | None:
         """The work that updates start from."""
-        oriented = self._work(0) or self._work(1) or self._work(2)
+        usable = (rung for rung in range(3) if self.cache.get(("inverse", rung), True))
+        oriented = next(filter(None, map(self._work, usable)), None)
         self._pending = None  # let the parent's work go
         return oriented
 
@@ -187,7 +189,9 @@ class State:
     def updated(self, term: LowRank, dtype: Any, known: tuple[Array, Array] | None = None) -> State:
         """Add a low-rank term. ``known`` holds ``AᴴU`` and ``UᴴU`` if the caller has them."""
         if term.rank == 0:
-            return self
+            same = copy(self)
+            same.dtype = np.promote_types(self.dtype, dtype)
+            return same
         after, parent = plus(self.matrix, term), self._parent_work()
         if parent is None:
             return self._child(after, dtype, None, term)

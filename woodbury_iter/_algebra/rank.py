@@ -19,14 +19,21 @@ from .root import Root
 # The default rcond, in roundoffs. Exact dependencies computed in floating point stay well
 # below it, and NIST's Filip, with a scaled condition number of 5e9, is far above it.
 NOISE = 32
+# In rows longer than this, rounding errors add up to more than NOISE allows for.
+LONG_ROW = 1024
 # Up to this defect a refinement step gains a digit, and no direction can hide from it.
 MAX_DEFECT = 0.1
-# Four probes understate a norm a hundredfold with probability 1e-7.
-CERTIFICATE_PROBES = 4
+# With this margin, four probes understate a norm thirtyfold with probability 1e-7.
+CERTIFICATE_PROBES, CERTIFICATE_MARGIN = 4, 3
 # With MAX_DEFECT, enough steps to refine a suspect to full precision.
 MAX_STEPS = 16
 # Entries in a dense block of suspects: 1 GB.
 MAX_SUSPECT_ENTRIES = 2**27
+
+
+def noise_level(matrix: Matrix) -> float:
+    """Return the scaled singular value that products cannot tell from zero."""
+    return NOISE * matrix.roundoff * max(1.0, (min(matrix.shape) / LONG_ROW) ** 0.5)
 
 
 def negligible(matrix: Matrix, sigma: Array, rcond: float) -> Array:
@@ -61,7 +68,7 @@ def settle(
             step = root.F.apply(root.F.apply_adjoint(-normal_residual(matrix, X)[0]))
         X = X - step
         size = largest(norms(d * step))
-        if size <= NOISE * matrix.roundoff or previous / 2 < size < 0.5:
+        if size <= noise_level(matrix) or previous / 2 < size < 0.5:
             break
         previous = size
     X = orthonormalize(d * root.N.project_out(X)) / d
@@ -89,20 +96,27 @@ def null_basis(N: Basis, X: Array, d: Array) -> Array:
 
 
 def certify(matrix: Matrix, root: Root, rcond: float) -> Root:
-    """Measure the defect and the leak with random probes, in one pass.
+    """Measure the defect and the leak with random probes.
 
     A root that overstates the matrix in some direction makes refinement stall there, which
     looks like convergence. A small defect rules that out.
     """
     p = CERTIFICATE_PROBES
-    Y, null = probes(root.rank, p), root.N.apply(probes(root.nullity, 1))
-    gradient, sizes = normal_residual(matrix, np.hstack([root.F.apply(Y), null]))
-    misfit = norms(root.F.apply_adjoint(gradient[:, :p]) + Y)
-    defect = float(np.sqrt(np.mean(misfit**2))) + matrix.roundoff
-    leak = sizes[p:] / nonzero(norms(root.scales[:, None] * null))
-    if not negligible(matrix, leak, rcond).all():
+    Y = probes(root.rank, p)
+    misfit = norms(root.F.apply_adjoint(normal_residual(matrix, root.F.apply(Y))[0]) + Y)
+    defect = CERTIFICATE_MARGIN * float(np.sqrt(np.mean(misfit**2))) + matrix.roundoff
+    return replace(verify_null_space(matrix, root, rcond).with_estimated_norms(), defect=defect)
+
+
+def verify_null_space(matrix: Matrix, root: Root, rcond: float) -> Root:
+    """Measure the leak with a random null vector."""
+    if root.nullity == 0:
+        return replace(root, leak=0.0)
+    x = root.N.apply(probes(root.nullity, 1))
+    leak = normal_residual(matrix, x)[1] / nonzero(norms(root.scales[:, None] * x))
+    if not negligible(matrix, leak / 2, rcond).all():  # a borderline verdict is not overturned
         raise Unresolved("the null space no longer holds")
-    return replace(root.with_estimated_norms(), defect=defect, leak=largest(leak))
+    return replace(root, leak=largest(leak))
 
 
 def weak_directions(F: Basis, scales: Array, level: float) -> Array:

@@ -67,8 +67,8 @@ class Root:
         return replace(self, norm=norm, scaled_norm=scaled)
 
     def rescaled(self, scales: Array) -> Root:
-        """Adopt new scales. A column that has vanished keeps the scale that it had."""
-        scales = np.where(scales > 0, scales, self.scales)
+        """Adopt new scales. A column that has vanished keeps its own, up to the largest left."""
+        scales = np.where(scales > 0, scales, np.minimum(self.scales, largest(scales) or np.inf))
         growth = largest((scales * (self.scales > 0)) / nonzero(self.scales))
         return replace(self, scales=scales, scaled_norm=self.scaled_norm * growth)
 

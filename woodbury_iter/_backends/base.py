@@ -9,7 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from .. import _solving
-from .._algebra.rank import NOISE
+from .._algebra.rank import NOISE, noise_level
 from .._inputs import as_matrix, as_number, floating
 from .._linalg import Array
 from .._matrices.base import Matrix
@@ -50,7 +50,8 @@ class Given:
 
     def settings(self, rcond: float | None, **options: Any) -> Settings:
         eps = float(np.finfo(self.dtype).eps)
-        rcond = NOISE * eps if rcond is None else as_number(rcond, "rcond", below=1)
+        default = max(NOISE * eps, noise_level(self.matrix))
+        rcond = default if rcond is None else as_number(rcond, "rcond", below=1)
         return Settings(eps, rcond, **options)
 
     def require_entries(self, backend: str) -> None:

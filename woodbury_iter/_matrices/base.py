@@ -134,10 +134,12 @@ def selector(source: Array, size: int, weights: Array | None = None) -> sp.csr_a
     A source of −1 or a weight of 0 gives an empty row, so that what is left out takes
     no part in any arithmetic.
     """
-    weights = np.ones(len(source)) if weights is None else weights
-    present = (source >= 0) & (weights != 0)
-    pointers = np.concatenate([[0], np.cumsum(present)])
-    return sp.csr_array((weights[present], source[present], pointers), shape=(len(source), size))
+    present = source >= 0 if weights is None else (source >= 0) & (weights != 0)
+    pointers = np.zeros(len(source) + 1, np.int32 if max(size, len(source)) < 2**31 else np.int64)
+    np.cumsum(present, out=pointers[1:])
+    columns = source[present].astype(pointers.dtype)
+    values = np.ones(len(columns)) if weights is None else weights[present]
+    return sp.csr_array((values, columns, pointers), shape=(len(source), size))
 
 
 def blocks(*matrices: Matrix, height: int | None) -> Iterator[tuple[Matrix, ...]]:

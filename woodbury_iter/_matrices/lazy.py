@@ -47,7 +47,7 @@ class Edit:
 
         Where there is none, the position is −1.
         """
-        ones, none = np.ones(len(index)), np.full(len(index), -1)
+        ones, none = np.broadcast_to(1.0, index.shape), np.broadcast_to(-1, index.shape)
         if self.deletes:
             skipped = np.searchsorted(self.lines - np.arange(len(self.lines)), index, side="right")
             return index + skipped, ones, none

@@ -89,5 +89,5 @@ class Operator(Matrix):
         if abs(inner(y, Ax) - inner(Ahy, x)) > self.roundoff**ADJOINT_TEST_POWER * spread:
             raise ValueError(
                 f"{name}.rmatvec is not the adjoint of {name}.matvec; it must apply the "
-                "conjugate transpose (is a conjugate missing?)"
+                "conjugate transpose (is a conjugate missing, or its dtype too precise?)"
             )

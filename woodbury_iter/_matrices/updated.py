@@ -13,6 +13,20 @@ from .._linalg import Array, adjoint
 from .base import Matrix, Rows, T
 from .stored import Dense, Sparse
 
+# Terms that BLAS may add in one go. A sum of 10,000 equal terms, as in centred dummies, is off
+# by hundreds of roundoffs, which would hide that their sum is a null vector.
+SUMMED_AT_ONCE = 256
+
+
+def _careful_product(V: Array, X: Array) -> Array:
+    """Return ``VᴴX`` from short partial sums, which are added pairwise."""
+    runs, left = divmod(len(V), SUMMED_AT_ONCE)
+    if runs * V.shape[1] * X.shape[1] > X.size + V.size:  # the partial sums would be too many
+        return adjoint(V) @ X
+    Vs, Xs = (Z[left:].reshape(runs, SUMMED_AT_ONCE, Z.shape[1]) for Z in (V, X))
+    partial = np.ascontiguousarray(np.moveaxis(Vs.conj().mT @ Xs, 0, -1))
+    return partial.sum(axis=-1) + adjoint(V[:left]) @ X[:left]
+
 
 class LowRank(Matrix):
     """``U Vᴴ``."""
@@ -24,7 +38,9 @@ class LowRank(Matrix):
         self.rank = U.shape[1]
 
     def matmat(self, X: Array) -> Array:
-        return self.U.matmat(self.V.rmatmat(X))
+        if self.shape[1] < 4 * SUMMED_AT_ONCE or not isinstance(self.V, Dense):
+            return self.U.matmat(self.V.rmatmat(X))
+        return self.U.matmat(_careful_product(self.V.dense(), X))
 
     def rmatmat(self, Y: Array) -> Array:
         return self.V.matmat(self.U.rmatmat(Y))

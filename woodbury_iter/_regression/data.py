@@ -21,6 +21,9 @@ from .._operators import MatrixOperator
 SAMPLE = 256
 # A mean this many times the spread costs three digits, and calls for a new shift.
 STALE_SHIFT = 1e3
+# A shift is exact, but the data was rounded at its size. Counting this share of it in a column's
+# scale puts the default rank threshold at two units in the last place.
+SHIFT_SHARE = 1 / 16
 # With a ridge, X this many times wider than tall is a few dense rows under a diagonal.
 VERY_WIDE = 8
 

@@ -15,7 +15,7 @@ from .._matrices.base import Matrix, selector
 from .._matrices.lazy import Edit
 from .._solving import apply, forward, gram, rank_of
 from .._state import State
-from .data import Data, find_shift, shifted, weigh
+from .data import SHIFT_SHARE, Data, find_shift, shifted, weigh
 
 
 class Fitted:
@@ -25,7 +25,7 @@ class Fitted:
         self.data, self.base, self.state = data, base, base
         self.means, self.level = np.zeros(data.raw.shape[1]), 0.0
         if data.intercept:
-            self.state, self.means = centered(base, data.padded(data.u), data.shift)
+            self.state, self.means = centered(base, data.padded(data.u), SHIFT_SHARE * data.shift)
             self.level = float(np.average(data.y, weights=data.weights))
         self.target = data.y.astype(float) - self.level
         self.coef = apply(self.state, forward, data.padded(data.u * self.target)[:, None])[:, 0]

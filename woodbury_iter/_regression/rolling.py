@@ -16,7 +16,7 @@ from .._algebra.rank import NOISE
 from .._inputs import as_count, as_flag
 from .._linalg import Array, nonzero
 from .._matrices.base import Matrix
-from .data import as_design, as_vector
+from .data import SHIFT_SHARE, as_design, as_vector
 
 # Entries in a batch of factors: 8 MB.
 BATCH_ENTRIES = 2**20
@@ -136,9 +136,9 @@ class _Windows:
             self._descend(each, half)
 
     def _scales(self, spans: _Spans) -> Array:
-        """Return each column's size before centring."""
+        """Return each column's scale, as `fit` would."""
         size = np.hypot.reduce(spans.R[..., :-1], axis=1, keepdims=True)
-        return nonzero(size + np.abs(spans.shift[..., :-1]) * np.sqrt(self.window))
+        return nonzero(size + SHIFT_SHARE * np.abs(spans.shift[..., :-1]) * np.sqrt(self.window))
 
     def _finish_by_update(self, spans: _Spans, length: int) -> Array:
         """Solve the spans whose core surely has full rank, and return their mask."""

@@ -48,7 +48,7 @@ def run(
             goal.report(result)
         unfinished = active & ~done
         if not (iterate.gradient[unfinished] > 0).all():
-            raise Unresolved("the iteration broke down: is the preconditioner positive definite?")
+            raise Unresolved("the iteration met NaN, or a preconditioner that is not definite")
         if count >= budget or (active & done).any():
             with np.errstate(over="ignore", invalid="ignore"):
                 error = np.where(active, judge.error(X, iterate), error)

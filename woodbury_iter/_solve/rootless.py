@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._algebra.basis import Basis
-from .._algebra.rank import NOISE, negligible, null_basis
+from .._algebra.rank import negligible, noise_level, null_basis
 from .._linalg import Array, Map, largest, nonzero, norms, orthonormalize, probes
 from .._matrices.base import Matrix
 from .._matrices.stored import Dense
@@ -26,8 +26,8 @@ BACKWARD_ERROR = 2
 RECOVERED = 1e-6
 # A unit vector that a further solve shrinks below this was error, and not a null vector.
 STILL_THERE = 1e-3
-# Each null vector costs a solve. With more than this many, it is cheaper not to precondition.
-MAX_NULLITY = 256
+# Each null vector costs a solve. Beyond a block of this size, it is cheaper not to precondition.
+MIN_PROBES, PROBE_ENTRIES = 8, 2**18
 
 
 class _Backward:
@@ -159,8 +159,10 @@ def find_null_space(inverse: RootlessInverse, expected: int, budget: int) -> Bas
     """
     matrix, settings, N = inverse.matrix, inverse.settings, inverse.N
     n, d, width = matrix.shape[1], nonzero(matrix.scales)[:, None], expected + 1
-    rcond = max(settings.rcond, NOISE * matrix.roundoff)
+    rcond = max(settings.rcond, noise_level(matrix))
     while N.shape[1] < n:
+        if width > max(MIN_PROBES, PROBE_ENTRIES // n):
+            raise Unresolved("the null space is too large to find by probing")
         inverse = RootlessInverse(matrix, settings, inverse.M, N)
         Z = N.project_out(probes(n, width, seed=1 + N.shape[1]) / d)
         survives = 10 * RECOVERED * np.sqrt(width)
@@ -179,7 +181,5 @@ def find_null_space(inverse: RootlessInverse, expected: int, budget: int) -> Bas
         else:
             raise Unresolved("the preconditioner is blind in some direction")
         N = N.splice(X=null_basis(N, orthonormalize(d * Z) / d, d))
-        if Z.shape[1] >= MAX_NULLITY:
-            raise Unresolved("the null space is too large to find by probing")
         width = 4 * width if Z.shape[1] == width > 1 else 1 + (Z.shape[1] == width)
     return N

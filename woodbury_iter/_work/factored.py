@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.basis import Basis, Core
-from .._algebra.rank import MAX_DEFECT, NOISE, certify, settle
+from .._algebra.rank import MAX_DEFECT, certify, noise_level, settle, verify_null_space
 from .._algebra.root import Root, update
 from .._linalg import Array, adjoint, norms
 from .._matrices.base import Matrix, selector
@@ -34,14 +34,17 @@ class Factored:
     matrix: Matrix
     root: Root
     settings: Settings
+    # Row edits can shrink the scales, against which the null space was accurate. Checking
+    # costs a pass, so it waits for the first solve.
+    rows_edited: bool = False
 
     @classmethod
     def certified(cls, matrix: Matrix, root: Root, suspects: Array, settings: Settings) -> Factored:
         """Judge the suspects, and measure the root unless its bounds are good enough."""
         if suspects.shape[1] or not root.defect <= MEASURE_ABOVE:
-            cutoff = min(settings.rcond, NOISE * matrix.roundoff)
+            cutoff = min(settings.rcond, noise_level(matrix))
             root = settle(matrix, root.rescaled(matrix.scales), suspects, cutoff)
-            root = certify(matrix, root, NOISE * matrix.roundoff)
+            root = certify(matrix, root, noise_level(matrix))
             if not root.defect <= MAX_DEFECT:
                 raise Unresolved("the factor is too inaccurate for refinement to converge")
         return cls(matrix, root, settings)
@@ -69,13 +72,17 @@ class Factored:
             scales = change.after.scales
         root, suspects = update(root, change.V, AhU, UhU, scales, change.after.roundoff)
         work = Factored.certified(change.after, root, suspects, self.settings)
+        work = replace(work, rows_edited=self.rows_edited or change.U is None)
         if change.removal is None:
             return work
         columns, matrix = change.removal
-        return Factored(matrix, work.root.without(columns), self.settings)
+        return replace(work, matrix=matrix, root=work.root.without(columns))
 
     def inverse(self) -> Inverse:
-        return apply_rank_rule(self.matrix, self.root, self.settings)
+        matrix, root = self.matrix, self.root
+        if self.rows_edited and root.nullity:
+            root = verify_null_space(matrix, root.rescaled(matrix.scales), noise_level(matrix))
+        return apply_rank_rule(matrix, root, self.settings)
 
 
 def embedded(core: Core, live: Array, scales: Array) -> Root:

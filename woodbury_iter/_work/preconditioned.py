@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from .._algebra.balanced import Balanced
-from .._algebra.basis import Basis
+from .._algebra.basis import Basis, Reflector
 from .._linalg import Array, Map, inner, nonzero, norms, probes
 from .._matrices.base import Matrix, selector
 from .._solution import Unresolved
 from .._solve.inverse import Inverse, Settings
-from .._solve.rootless import MAX_NULLITY, RootlessInverse, Unchecked, find_null_space
+from .._solve.rootless import RootlessInverse, Unchecked, find_null_space
 from .base import Change
 
 
@@ -58,23 +58,23 @@ class Preconditioned:
     settings: Settings
     # For an M that claims to be exact: the iterations after which it has failed to be.
     patience: int | None = None
+    inherited: Basis | None = None  # null vectors that the last update left alone
 
     @property
     def overgrown(self) -> bool:
         return self.M.width > min(self.matrix.shape[1], 512)
 
     @cached_property
-    def _zero_columns(self) -> Array:
-        return np.flatnonzero(self.matrix.scales == 0)
+    def _known(self) -> Basis:
+        """The part of the null space that needs no search."""
+        zero = np.flatnonzero(self.matrix.scales == 0)
+        return self.inherited or Basis.of(selector(zero, self.matrix.shape[1]).T)
 
     @cached_property
     def _null_space(self) -> Basis | None:
         m, n = self.matrix.shape
-        expected = max(0, n - len(self._zero_columns) - m)
-        if expected > MAX_NULLITY:
-            raise Unresolved("the null space is too large to find by probing")
-        known = Basis.of(selector(self._zero_columns, n).T)
-        inverse = RootlessInverse(self.matrix, self.settings, self.M, known)
+        expected = max(0, n - self._known.shape[1] - m)
+        inverse = RootlessInverse(self.matrix, self.settings, self.M, self._known)
         N = find_null_space(inverse, expected, self.patience or self.settings.budget(self.matrix))
         if N is None and self.patience:
             raise Unresolved("the backend's solve does not invert AᴴA")
@@ -83,13 +83,14 @@ class Preconditioned:
     def updated(self, change: Change) -> Preconditioned:
         if change.reshapes_columns:
             raise Unresolved("the preconditioner is for another number of columns")
-        M, N = self.M, vars(self).get("_null_space")  # not worth a search of its own
-        if N is not None and N.shape[1] and not M.stages:
+        M, N = self.M, vars(self).get("_null_space") or self._known  # not worth a search
+        if N.shape[1] and not M.stages:
             z = N.project_out(probes(N.shape[0], 1))
             typical = inner(z, self.M(z)) / nonzero(norms(z) ** 2)
             M = Balanced(_Definite(self.M, N, float(nonzero(np.abs(typical))[0])))
         M = M.updated(change.after, np.hstack([change.V, change.products[0]]))
-        return Preconditioned(change.after, M, self.settings, self.patience)
+        untouched = N.splice(Reflector(N.apply_adjoint(change.V))) if N.shape[1] else None
+        return Preconditioned(change.after, M, self.settings, self.patience, untouched)
 
     def inverse(self) -> Inverse:
         if self._null_space is None:

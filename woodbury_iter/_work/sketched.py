@@ -14,8 +14,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .._algebra.rank import NOISE, negligible
-from .._linalg import Array, estimate_norm, nonzero, norms, probes
+from .._algebra.rank import noise_level, verify_null_space
+from .._linalg import Array, estimate_norm
 from .._matrices.base import Matrix
 from .._matrices.lazy import Surrogate
 from .._matrices.stored import Dense
@@ -72,12 +72,11 @@ class Sketched:
         return stretch * gaussian <= TOLERATED_SHRINKAGE and self._null_space_holds()
 
     def _null_space_holds(self) -> bool:
-        root = self.small.root
-        if root.nullity == 0:
-            return True
-        x = root.N.apply(probes(root.nullity, 1))
-        leak = norms(self.matrix.matmat(x)) / nonzero(norms(root.scales[:, None] * x))
-        return bool(negligible(self.matrix, leak, NOISE * self.matrix.roundoff).all())
+        try:
+            verify_null_space(self.matrix, self.small.root, noise_level(self.matrix))
+        except Unresolved:
+            return False
+        return True
 
     @property
     def overgrown(self) -> bool:
@@ -97,6 +96,6 @@ class Sketched:
     def inverse(self) -> Inverse:
         root, settings = replace(self.small.root, defect=np.inf), self.small.settings
         if not self._null_space_holds():
-            cutoff, none = NOISE * self.matrix.roundoff, np.zeros((self.matrix.shape[1], 0))
+            cutoff, none = noise_level(self.matrix), np.zeros((self.matrix.shape[1], 0))
             root = resettle(self.matrix, root, none, settings, cutoff).with_estimated_norms()
         return apply_rank_rule(self.matrix, root, settings)

@@ -12,9 +12,9 @@ from .._algebra.basis import Basis, Projected, Reflector
 from .._algebra.rank import (
     MAX_DEFECT,
     MAX_SUSPECT_ENTRIES,
-    NOISE,
     certify,
     negligible,
+    noise_level,
     settle,
     weak_directions,
 )
@@ -62,7 +62,7 @@ def _check_left_null_space(wide: Matrix, N: Basis, rcond: float) -> None:
     leak = norms(wide.rmatmat(y) / nonzero(d)[:, None]) / norms(y)
     limit = SMALL_SPREAD if len(y) * len(d) <= SMALL_ENTRIES else LARGE_SPREAD
     spread = min(largest(d) * largest(1 / d[d > 0]), limit)
-    if not negligible(wide, leak, max(rcond, NOISE * wide.roundoff * spread)).all():
+    if not negligible(wide, leak, max(rcond, noise_level(wide) * spread)).all():
         raise Unresolved("the rank of the wide matrix depends on its small columns")
 
 
@@ -102,7 +102,7 @@ def _truncate(matrix: Matrix, root: Root, settings: Settings) -> Inverse:
         return RootInverse(matrix, root, settings)
     root = replace(settled, F=clear_of_null_space(settled))
     if accurate:
-        root = certify(matrix, root, max(settings.rcond, NOISE * matrix.roundoff))
+        root = certify(matrix, root, max(settings.rcond, noise_level(matrix)))
     return RootInverse(matrix, replace(root, leak=0.0), settings, root.N.project_out)
 
 
@@ -124,9 +124,11 @@ def invert_by_svd(matrix: Matrix, settings: Settings) -> Inverse:
     _, sigma, Vh = np.linalg.svd(block / d.T, full_matrices=False)
     top = max(1.0, largest(sigma))
     kept = sigma > settings.rcond * top
+    if (sigma[kept] < 2 * matrix.roundoff * top).any():
+        raise Unresolved("rcond keeps singular values that are rounding errors")
     V = adjoint(Vh)[:, kept] * (scales > 0)
     F, project = V / sigma[kept] / d, _Onto(orthonormalize(d * V))
-    truncates = largest(sigma[~kept]) > NOISE * matrix.roundoff * top
+    truncates = largest(sigma[~kept]) > noise_level(matrix) * top
     F = F if truncates or kept.sum() == n else project(F)
     root = Root(Basis.of(F), Basis.of(F[:, :0]), matrix.scales)
     return RootInverse(matrix, root, settings, project if truncates else None)
