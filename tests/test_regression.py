@@ -148,7 +148,7 @@ def test_diamonds(form):
 
 
 @forms
-@pytest.mark.parametrize("start", [1.7e9, 1.7e12, -1.7e13])
+@pytest.mark.parametrize("start", [1.7e9, 1.7e12, -1.7e15])
 @pytest.mark.parametrize("kind", ["plain", "two-way"])
 def test_timestamps_lose_no_digits(rng, kind, start, form):
     (X, y), w = design(kind, rng), some_weights(rng, 48)

@@ -67,7 +67,7 @@ def test_no_drift_over_a_million_steps(rng):
     check(rolling(X, y, 20), X, y, 20, tol=1e-11, only=only)
 
 
-@pytest.mark.parametrize("start", [1.7e9, 1.7e12, 1.7e13])
+@pytest.mark.parametrize("start", [1.7e9, 1.7e12, 1.7e15])
 def test_timestamps_lose_no_digits(rng, start):
     X, y = design("plain", rng)
     X[:, 0] = start + np.arange(48)

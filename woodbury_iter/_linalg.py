@@ -15,6 +15,8 @@ TINY = float(np.finfo(np.float64).tiny)
 
 # Norms in this range can be squared or multiplied without overflow or underflow.
 SAFE_MIN, SAFE_MAX = 1e-100, 1e100
+# Rows that differ in size by less than this are not worth the slow, pivoted QR.
+GRADED = 100
 
 
 def adjoint(X: Any) -> Any:
@@ -75,7 +77,10 @@ def orthonormalize(X: Array) -> Array:
     """
     if X.shape[1] <= 1:
         return X / nonzero(norms(X))
-    order = np.argsort(-np.abs(X).max(axis=1), kind="stable")
+    sizes = np.abs(X).max(axis=1)
+    if sizes.max() < GRADED * sizes.min():
+        return np.linalg.qr(X)[0]
+    order = np.argsort(-sizes, kind="stable")
     Q = np.empty((len(X), min(X.shape)), X.dtype)
     Q[order] = scipy.linalg.qr(X[order], mode="economic", pivoting=True, check_finite=False)[0]
     return Q

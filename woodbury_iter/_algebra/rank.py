@@ -61,7 +61,7 @@ def settle(
     d = nonzero(root.scales)[:, None]
     previous = np.inf
     for _ in range(MAX_STEPS):
-        X = orthonormalize(d * root.N.project_out(X)) / d
+        X = np.linalg.qr(d * root.N.project_out(X))[0] / d
         if explain:
             step = explain(X)
         else:
@@ -71,7 +71,7 @@ def settle(
         if size <= noise_level(matrix) or previous / 2 < size < 0.5:
             break
         previous = size
-    X = orthonormalize(d * root.N.project_out(X)) / d
+    X = np.linalg.qr(d * root.N.project_out(X))[0] / d
     _, sigma, Th = np.linalg.svd(triangle(matrix, X))
     X = X @ adjoint(Th)
     null = negligible(matrix, sigma, rcond)

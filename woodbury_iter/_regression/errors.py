@@ -65,8 +65,8 @@ def hc3(fitted: Fitted, columns: Array, loo: Array) -> Array:
     return errors
 
 
-def jackknife(refits: Array) -> Array:
-    count = len(refits)
+def jackknife(fitted: Fitted, refits: Array) -> Array:
+    count = len(refits) if _counts(fitted)[1] > 0 else np.nan
     return np.sqrt((count - 1) / count) * norms(refits - refits.mean(axis=0))
 
 

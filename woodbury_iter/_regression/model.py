@@ -201,7 +201,9 @@ class Model:
             result[known] = errors.hc3(fitted, wanted, self._loo_residuals())
         else:
             refits = influence.leave_out(fitted, self._hat, codes, count, wanted)
-            result[known] = errors.jackknife(refits[np.unique(codes[self._data.weights > 0])])
+            result[known] = errors.jackknife(
+                fitted, refits[np.unique(codes[self._data.weights > 0])]
+            )
         return result.astype(self._dtype, copy=False)
 
     def __repr__(self) -> str:
