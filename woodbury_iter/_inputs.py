@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._linalg import SAFE_MAX, SAFE_MIN, Array, double, in_safe_range
+from ._linalg import SAFE_MAX, SAFE_MIN, Array, double, in_safe_range, largest
 from ._matrices.base import Matrix, selector
 from ._matrices.operator import Operator
 from ._matrices.stored import Dense, Sparse
@@ -116,7 +116,7 @@ def _canonical(value: Any, dtype: np.dtype[Any], copy: bool) -> sp.csr_array:
 
 def check_finite(matrix: Matrix, name: str) -> None:
     """Check the entries through the column norms, which are needed anyway."""
-    if not np.isfinite(matrix.scales).all():
+    if not largest(matrix.scales) < np.inf:
         column = np.flatnonzero(~np.isfinite(matrix.scales))[0]
         where = f" in column {column}" if matrix.shape[1] > 1 else ""
         raise ValueError(f"{name} contains NaN or infinity{where} (missing values are not allowed)")
@@ -181,9 +181,8 @@ def as_update(U: Matrix, V: Matrix) -> LowRank:
     check_finite(U, "U")
     check_finite(V, "V")
     size = extreme_sizes(U)
-    with np.errstate(over="ignore"):
-        if not U.scales @ V.scales < np.inf:
-            raise ValueError("U and V are so large that their product overflows")
+    if sum(u * v for u, v in zip(U.scales.tolist(), V.scales.tolist(), strict=True)) == np.inf:
+        raise ValueError("U and V are so large that their product overflows")
     if size is None:
         return LowRank(U, V)
     return LowRank(scale_columns(U, 1 / size), scale_columns(V, size))
@@ -192,7 +191,7 @@ def as_update(U: Matrix, V: Matrix) -> LowRank:
 def extreme_sizes(block: Matrix) -> Array | None:
     """Return powers of two that bring huge or tiny columns near 1, or None if there are none."""
     size = block.scales
-    if in_safe_range(size[size > 0]):
+    if in_safe_range(size) or in_safe_range(size[size > 0]):
         return None
     exponent = np.clip(np.frexp(size)[1], -1000, 1000)
     return np.where((size > SAFE_MIN) & (size < SAFE_MAX), 1.0, 2.0**exponent)

@@ -49,7 +49,9 @@ def norms(X: Array) -> Array:
 
 def in_safe_range(values: Array) -> bool:
     """Tell whether all values lie between ``SAFE_MIN`` and ``SAFE_MAX``; NaN does not."""
-    return all(SAFE_MIN < value < SAFE_MAX for value in values.tolist())
+    if len(values) == 1:  # the usual case, where NumPy's overhead would show
+        return SAFE_MIN < values.item() < SAFE_MAX
+    return bool(values.min(initial=1) > SAFE_MIN and values.max(initial=1) < SAFE_MAX)
 
 
 def largest(values: Array) -> float:

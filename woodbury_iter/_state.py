@@ -157,10 +157,12 @@ class State:
     @property
     def work(self) -> Oriented | None:
         """The work that updates start from."""
-        usable = (rung for rung in range(3) if self.cache.get(("inverse", rung), True))
-        oriented = next(filter(None, map(self._work, usable)), None)
-        self._pending = None  # let the parent's work go
-        return oriented
+        for rung in range(3):
+            oriented = self._work(rung)
+            self._pending = None  # let the parent's work go
+            if oriented and self.cache.get(("inverse", rung), True):
+                return oriented
+        return None
 
     # Derived states.
 

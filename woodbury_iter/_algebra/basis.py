@@ -49,10 +49,13 @@ class Stored:
 
 
 class Reflector:
-    """The Householder QR ``W = Q R``, with ``[Q, Q⊥] = I − Y T Yᴴ`` in compact form."""
+    """The Householder QR ``W = Q R``, with ``[Q, Q⊥] = I − Y T Yᴴ`` in compact form.
 
-    def __init__(self, W: Array) -> None:
-        self.size, self.width = len(W), min(W.shape)
+    With ``whole``, ``Q`` is the identity and ``R = W``.
+    """
+
+    def __init__(self, W: Array, whole: bool = False) -> None:
+        self.size, self.width = len(W), len(W) if whole else min(W.shape)
         q = self.width
         if q == self.size or q == 0:  # Q⊥ is empty or everything, so any basis will do
             self.Y, self.T, self.R = np.zeros((self.size, 0)), np.zeros((0, 0)), W[:q]
@@ -68,6 +71,8 @@ class Reflector:
 
     def leading(self) -> Array:
         """Return ``Q``."""
+        if self.T.size == 0:
+            return np.eye(self.size, self.width)
         return np.eye(self.size, self.width) - self.Y @ (self.T @ adjoint(self.Y[: self.width]))
 
     def complement(self, Z: Array) -> Array:

@@ -21,6 +21,7 @@ that rounding could have produced are not divided by: their directions are retur
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from math import hypot
 
 import numpy as np
 
@@ -35,6 +36,8 @@ TRUST = 1e4
 NEVER_SUSPECT = 0.5
 # A null space stays untouched by an update that moves it by at most this many roundoffs.
 NEGLIGIBLE_TOUCH = 4
+# A root this small is quicker to update as a whole than to take 2r directions out of.
+TINY_RANK = 12
 
 
 @dataclass(frozen=True)
@@ -68,9 +71,12 @@ class Root:
 
     def rescaled(self, scales: Array) -> Root:
         """Adopt new scales. A column that has vanished keeps its own, up to the largest left."""
-        scales = np.where(scales > 0, scales, np.minimum(self.scales, largest(scales) or np.inf))
-        growth = largest((scales * (self.scales > 0)) / nonzero(self.scales))
-        return replace(self, scales=scales, scaled_norm=self.scaled_norm * growth)
+        old = self.scales
+        if not scales.all():
+            scales = np.where(scales > 0, scales, np.minimum(old, largest(scales) or np.inf))
+        growth = largest(scales / old if old.all() else scales[old > 0] / old[old > 0])
+        scaled_norm = self.scaled_norm * growth
+        return Root(self.F, self.N, scales, self.norm, scaled_norm, self.defect, self.leak)
 
     def padded(self, count: int) -> Root:
         """Return the root after zero columns are appended to the matrix."""
@@ -101,7 +107,7 @@ def update(
     old, root = root, root.rescaled(scales)
     root, N1 = _free_null_directions(root, V, eps)
 
-    reflector = Reflector(root.F.apply_adjoint(np.concatenate([V, AhU], axis=1)))
+    reflector = Reflector(root.F.apply_adjoint(np.concatenate([V, AhU], axis=1)), whole=root.rank <= TINY_RANK)
     W, C = reflector.R[:, :r], reflector.R[:, r:]
     squares, vectors = np.linalg.eigh(UhU - adjoint(C) @ C)
     S = np.sqrt(np.maximum(squares, 0))[:, None] * adjoint(vectors)
@@ -138,7 +144,9 @@ def update(
 
 def _joint_norm(norm: float, columns: Array) -> float:
     """Bound ``‖[F Q⊥, columns]‖``, given ``‖F‖``."""
-    return float(np.hypot(norm, largest(np.linalg.svd(columns, compute_uv=False))))
+    peak = largest(np.abs(columns)) or 1.0
+    unit = columns / peak
+    return hypot(norm, peak * largest(np.abs(adjoint(unit) @ unit).sum(axis=0)) ** 0.5)
 
 
 def _free_null_directions(root: Root, V: Array, eps: float) -> tuple[Root, Array]:

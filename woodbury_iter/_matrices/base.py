@@ -111,7 +111,7 @@ class Matrix(ABC):
     @property
     def scaled_norm_bound(self) -> float:
         """An upper bound on `scaled_norm` that costs nothing."""
-        return float(np.sqrt(self.shape[1]))
+        return self.shape[1] ** 0.5
 
     @cached_property
     def scaled_norm(self) -> float:
@@ -153,6 +153,8 @@ def blocks(*matrices: Matrix, height: int | None) -> Iterator[tuple[Matrix, ...]
 
 
 def _column_norms(A: Matrix) -> Array:
+    if A.shape[0] <= A.copy_height:
+        return norms(A.dense())
     return reduce(np.hypot, (norms(block.dense()) for (block,) in blocks(A, height=A.copy_height)))
 
 

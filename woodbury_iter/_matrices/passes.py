@@ -7,11 +7,12 @@ import scipy.linalg
 
 from .._linalg import Array, adjoint, double
 from .base import BLOCK_ENTRIES, Matrix, blocks
+from .blas import gram
 from .stored import Sparse
 from .updated import LowRank
 
 # LAPACK's tpqrt is fastest with panels of this width, and needs blocks this tall to amortise them.
-QR_PANEL = 16
+QR_PANEL = 32
 QR_MIN_HEIGHT = 1024
 
 
@@ -45,9 +46,9 @@ def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
     width = sum(factor.shape[1] for factor in factors)
 
     def on_block(block: Matrix, *parts: Matrix) -> tuple[Array, Array]:
-        W = parts[0].dense() if len(parts) == 1 else np.hstack([part.dense() for part in parts])
+        W = parts[0].dense() if len(parts) == 1 else np.concatenate([part.dense() for part in parts], axis=1)
         with np.errstate(over="ignore", invalid="ignore"):  # the factors may be unchecked
-            return block.rmatmat(W), adjoint(W) @ W
+            return block.rmatmat(W), gram(W)
 
     def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -55,7 +56,7 @@ def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
 
     def task(*local: Matrix) -> tuple[Array, Array]:
         # Blocks of W stay in cache. A sparse A is not cut, since slicing it costs a copy.
-        height = local[0].height and max(BLOCK_ENTRIES // (2 * width), QR_MIN_HEIGHT)
+        height = local[0].height and max(BLOCK_ENTRIES // (4 * width), 2 * QR_MIN_HEIGHT)
         return reduce(combine, (on_block(*block) for block in blocks(*local, height=height)))
 
     return A.sweep(task, combine, *factors)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg import Array, adjoint, by_parts, double, nonzero
+from .._linalg import Array, Map, adjoint, by_parts, double, nonzero
 from .base import Matrix, Rows, blocks, selector
+from .blas import thin_product
 
 # Entries in a block that is used in place: large enough for BLAS to run at full speed,
 # small enough to be still in cache for the second product of a fused pair.
@@ -74,19 +75,19 @@ class Dense(Matrix):
     def columns(self, index: Array) -> Array:
         return adjoint(self.adjoint().rows(index).dense())
 
-    def _times(self, stored: Array, X: Array, conjugate: bool) -> Array:
+    def _times(self, product: Map, X: Array, conjugate: bool) -> Array:
         if self.dtype.kind != "c":
-            return by_parts(stored.__matmul__, X)
-        return (stored @ X.conj()).conj() if conjugate else stored @ X
+            return by_parts(product, X)
+        return product(X.conj()).conj() if conjugate else product(X)
 
     def matmat(self, X: Array) -> Array:
         if self._in_place or self.shape[0] <= self.copy_height:
-            return self._times(self._stored(), X, self.conjugate)
+            return self._times(self._stored().__matmul__, X, self.conjugate)
         return np.vstack([block.matmat(X) for (block,) in blocks(self, height=self.height)])
 
     def rmatmat(self, Y: Array) -> Array:
         if self._in_place or self.shape[0] <= self.copy_height:
-            return self._times(self._stored().T, Y, not self.conjugate)
+            return self._times(partial(thin_product, self._stored().T), Y, not self.conjugate)
         pairs = blocks(self, Dense(Y), height=self.height)
         return np.asarray(sum(block.rmatmat(part.dense()) for block, part in pairs))
 

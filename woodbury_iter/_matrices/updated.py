@@ -146,6 +146,8 @@ class Sum(Matrix):
         return self.parts, self.updates
 
     def sweep(self, task: Callable[..., T], combine: Callable[[T, T], T], *beside: Matrix) -> T:
+        if type(self.parts[0]).sweep is Matrix.sweep:  # all rows are in one place
+            return task(self, *beside)
         parts, terms = len(self.parts), len(self.terms)
 
         def reassembled(*local: Any) -> T:

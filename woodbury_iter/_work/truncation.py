@@ -44,7 +44,8 @@ def apply_rank_rule(matrix: Matrix, root: Root, settings: Settings) -> Inverse:
 
     def in_doubt(root: Root) -> bool:
         least = 1 / (MARGIN * root.scaled_norm) if root.scaled_norm else np.inf
-        return bool(negligible(matrix, np.array([least]), settings.rcond)[0])
+        clear = least > settings.rcond * matrix.scaled_norm_bound
+        return not clear and bool(negligible(matrix, np.array([least]), settings.rcond)[0])
 
     if isinstance(matrix, Flipped) and root.nullity:
         _check_left_null_space(matrix.original, root.N, settings.rcond)
