@@ -56,4 +56,6 @@ class Balanced:
         AZ = matrix.matmat(Z)
         _, sigma, Th = np.linalg.svd(np.linalg.qr(AZ, mode="r"), full_matrices=False)
         T = adjoint(Th)[:, sigma > COLLAPSED] / sigma[sigma > COLLAPSED]
-        return Balanced(self.M, (*self.stages, (Z @ T, matrix.rmatmat(AZ @ T))))
+        # Thin blocks multiply vectors faster when stored by columns.
+        stage = np.asfortranarray(Z @ T), np.asfortranarray(matrix.rmatmat(AZ @ T))
+        return Balanced(self.M, (*self.stages, stage))

@@ -42,6 +42,8 @@ class Stored:
         return self.entries.shape
 
     def apply(self, Y: Array) -> Array:
+        if len(Y) == 1 and isinstance(self.entries, np.ndarray):
+            return self.entries * Y  # matmul takes a slow path for an inner dimension of 1
         return self.entries @ Y
 
     def apply_adjoint(self, X: Array) -> Array:

@@ -25,7 +25,7 @@ from math import hypot
 
 import numpy as np
 
-from .._linalg import Array, adjoint, estimate_norm, largest, nonzero, norms
+from .._linalg import SAFE_MAX, SAFE_MIN, Array, adjoint, estimate_norm, largest, nonzero, norms
 from .._matrices.base import selector
 from .._solution import Unresolved
 from .basis import Basis, Reflector
@@ -107,7 +107,9 @@ def update(
     old, root = root, root.rescaled(scales)
     root, N1 = _free_null_directions(root, V, eps)
 
-    reflector = Reflector(root.F.apply_adjoint(np.concatenate([V, AhU], axis=1)), whole=root.rank <= TINY_RANK)
+    reflector = Reflector(
+        root.F.apply_adjoint(np.concatenate([V, AhU], axis=1)), whole=root.rank <= TINY_RANK
+    )
     W, C = reflector.R[:, :r], reflector.R[:, r:]
     squares, vectors = np.linalg.eigh(UhU - adjoint(C) @ C)
     S = np.sqrt(np.maximum(squares, 0))[:, None] * adjoint(vectors)
@@ -116,37 +118,39 @@ def update(
     K[: len(W), : len(W)] += np.eye(len(W))
     _, sigma, Th = np.linalg.svd(K, full_matrices=False)
     T = adjoint(Th)
-    X = np.concatenate([root.F.apply(reflector.leading()), N1], axis=1) @ T
+    X = np.concatenate([root.F.apply(reflector.leading()), N1], axis=1)
 
     # The uncertainty of each σ² has four sources: the old root's defect; errors in C, which
     # grow with the old condition number; errors in SᴴS; and rounding in F Q and the SVD.
-    gain = norms(Zh @ T)
+    share, gain = norms(T[: len(W)]), norms(Zh @ T)
     leak = root.leak if N1.size else 0.0
     in_C = 2 * (eps * old.scaled_norm + leak)
     in_S = eps - min(float(squares[0]), 0.0)
     in_sigma = eps * (root.scaled_norm + largest(sigma)) + leak
-    uncertainty = root.defect + gain * (in_C + in_S * gain) + in_sigma**2
+    uncertainty = root.defect * share**2 + gain * (in_C + in_S * gain) + in_sigma**2
     trusted = sigma**2 > np.minimum(TRUST * uncertainty, NEVER_SUSPECT**2)
 
-    sigma, columns = sigma[trusted], X[:, trusted]
-    columns /= sigma
+    sigma = sigma[trusted]
+    columns = X @ (T[:, trusted] / sigma)
     t, g = max(1.0, largest(1 / sigma)), largest(gain[trusted] / sigma)
+    amplification = max(1.0, largest(share[trusted] / sigma))
     return Root(
         F=root.F.splice(reflector, columns),
         N=root.N,
         scales=root.scales,
         norm=_joint_norm(root.norm, columns),
         scaled_norm=_joint_norm(root.scaled_norm, root.scales[:, None] * columns),
-        defect=root.defect * t**2 + in_C * t * g + in_S * g**2 + in_sigma * t,
+        defect=root.defect * amplification**2 + in_C * t * g + in_S * g**2 + in_sigma * t,
         leak=root.leak,
-    ), X[:, ~trusted]
+    ), X @ T[:, ~trusted]
 
 
 def _joint_norm(norm: float, columns: Array) -> float:
     """Bound ``‖[F Q⊥, columns]‖``, given ``‖F‖``."""
-    peak = largest(np.abs(columns)) or 1.0
-    unit = columns / peak
-    return hypot(norm, peak * largest(np.abs(adjoint(unit) @ unit).sum(axis=0)) ** 0.5)
+    size = float(np.abs(columns[:, :1]).max(initial=0))
+    unit = size if size > SAFE_MAX or 0 < size < SAFE_MIN else 1.0
+    columns = columns if unit == 1 else columns / unit
+    return hypot(norm, unit * largest(np.abs(adjoint(columns) @ columns).sum(axis=0)) ** 0.5)
 
 
 def _free_null_directions(root: Root, V: Array, eps: float) -> tuple[Root, Array]:

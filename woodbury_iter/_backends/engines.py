@@ -4,6 +4,7 @@ Both raise ArithmeticError if ``G`` is not positive definite. Neither library's 
 pickles, so an engine is pickled as ``G`` and factorised again.
 """
 
+import threading
 from importlib.util import find_spec
 from typing import Any
 
@@ -16,6 +17,8 @@ from .._linalg import Array, by_parts
 # With these options SuperLU does not pivot, so its LU of a Hermitian matrix is an LDLᴴ.
 SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 MINIMUM_DEGREE = "MMD_AT_PLUS_A"
+
+_CHOLMOD_OPTIONS = threading.Lock()
 
 
 def has_cholmod() -> bool:
@@ -71,8 +74,8 @@ class SuperLU(_Engine):
 class Cholmod(_Engine):
     """CHOLMOD, as bundled in the wheels of cvxopt."""
 
-    # cholmod_solve's codes for the systems L, Lᴴ, P and Pᵀ.
-    L, LH, P, PT = 4, 5, 7, 8
+    # cholmod_solve's codes for the systems L, Lᴴ, D, P and Pᵀ.
+    L, LH, D, P, PT = 4, 5, 6, 7, 8
 
     def __init__(self, G: sp.csc_array) -> None:
         from cvxopt import cholmod, matrix, spmatrix
@@ -82,13 +85,29 @@ class Cholmod(_Engine):
         row, column = (matrix(index.astype(np.int64)) for index in (lower.row, lower.col))
         values = np.where(lower.row == lower.col, lower.data.real, lower.data)
         S = spmatrix(matrix(values), row, column, G.shape)
-        self.factor = cholmod.symbolic(S)
-        cholmod.numeric(S, self.factor)
+        # Let CHOLMOD choose between its supernodal LLᴴ and its simplicial LDLᴴ, whose solves
+        # are far faster on a thin factor. cvxopt has only global options.
+        with _CHOLMOD_OPTIONS:
+            saved, cholmod.options = cholmod.options, {"supernodal": 1}
+            try:
+                self.factor = cholmod.symbolic(S)
+                cholmod.numeric(S, self.factor)
+            finally:
+                cholmod.options = saved
+        inverse_pivots = self._systems(np.ones((G.shape[0], 1), G.dtype), self.D).real
+        if not (inverse_pivots > 0).all():
+            raise ArithmeticError("a pivot is not positive")
+        self.weights = np.sqrt(inverse_pivots)
 
     def _solve(self, X: Array, adjoint: bool) -> Array:
+        if adjoint:
+            return self.weights * self._systems(X, self.P, self.L)
+        return self._systems(self.weights * X, self.LH, self.PT)
+
+    def _systems(self, X: Array, *systems: int) -> Array:
         from cvxopt import cholmod, matrix
 
         B = matrix(np.asfortranarray(X))
-        for system in (self.P, self.L) if adjoint else (self.LH, self.PT):
+        for system in systems:
             cholmod.solve(self.factor, B, sys=system)
         return np.asarray(B)

@@ -46,7 +46,11 @@ def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
     width = sum(factor.shape[1] for factor in factors)
 
     def on_block(block: Matrix, *parts: Matrix) -> tuple[Array, Array]:
-        W = parts[0].dense() if len(parts) == 1 else np.concatenate([part.dense() for part in parts], axis=1)
+        W = (
+            parts[0].dense()
+            if len(parts) == 1
+            else np.concatenate([part.dense() for part in parts], axis=1)
+        )
         with np.errstate(over="ignore", invalid="ignore"):  # the factors may be unchecked
             return block.rmatmat(W), gram(W)
 

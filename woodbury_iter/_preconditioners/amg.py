@@ -10,9 +10,8 @@ import scipy.sparse as sp
 
 from .. import _sparsity
 from .._algebra.balanced import Balanced
-from .._linalg import Array, largest
+from .._linalg import Array, by_parts, largest
 from .._matrices.base import Matrix
-from .._matrices.operator import apply_by_columns
 from .._matrices.updated import LowRank, foldable
 from .._solve.inverse import Settings
 from .._work.preconditioned import Preconditioned
@@ -33,7 +32,9 @@ def _default_hierarchy(G: sp.csr_array) -> Any:
 
     is_laplacian = G.dtype.kind == "f" and np.count_nonzero(G.data > 0) == G.shape[0]
     build = pyamg.ruge_stuben_solver if is_laplacian else pyamg.smoothed_aggregation_solver
-    return build(G, max_coarse=COARSEST, coarse_solver="splu")
+    # One sweep down and its reverse on the way up make the cycle symmetric.
+    down, up = (("gauss_seidel", {"sweep": sweep}) for sweep in ("forward", "backward"))
+    return build(G, presmoother=down, postsmoother=up, max_coarse=COARSEST, coarse_solver="splu")
 
 
 class _Cycle:
@@ -49,12 +50,26 @@ class _Cycle:
                 hierarchy = build(G)
             finally:
                 np.random.set_state(saved)  # noqa: NPY002
-        if not hasattr(hierarchy, "aspreconditioner"):
+        if not hasattr(hierarchy, "levels"):
             raise TypeError(f"build must return a PyAMG hierarchy, not {type(hierarchy).__name__}")
-        self.operator = hierarchy.aspreconditioner()
+        self.hierarchy = hierarchy
+
+    def _cycle(self, b: Array, depth: int = 0) -> Array:
+        """Run a V-cycle from zero. PyAMG's own would also compute two residual norms."""
+        level = self.hierarchy.levels[depth]
+        if level is self.hierarchy.levels[-1]:
+            return self.hierarchy.coarse_solver(level.A, b)
+        x = np.zeros_like(b)
+        level.presmoother(level.A, x, b)
+        x += level.P @ self._cycle(level.R @ (b - level.A @ x), depth + 1)
+        level.postsmoother(level.A, x, b)
+        return x
 
     def __call__(self, C: Array) -> Array:
-        return apply_by_columns(self.operator.matvec, C, self.G.dtype) if C.size else C
+        if C.dtype.kind == "c" and self.G.dtype.kind != "c":
+            return by_parts(self, C)
+        columns = np.ascontiguousarray(C.T, self.G.dtype)
+        return np.array([self._cycle(column) for column in columns]).reshape(columns.shape).T
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.G, self.build)

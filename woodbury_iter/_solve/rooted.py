@@ -29,6 +29,8 @@ MAX_REFINEMENTS = 32
 DISTORTION = 4
 # A root this good is used as it is for Gram solves and for whitening.
 GRAM_DEFECT, WHITENING_DEFECT = 1e-12, 1e-9
+# Bounds within this factor of the truth are not worth improving for an error estimate.
+TIGHT_ENOUGH = 4
 
 
 class Start(NamedTuple):
@@ -109,21 +111,29 @@ class RootInverse(Inverse):
         if answer:
             return answer
         goal.report(X)
-        progress = _Progress(size, self.root.defect)
+        progress, seen = _Progress(size, self.root.defect), np.zeros(2)
         while not progress.finished:
             gradient, residual = normal_residual(self.matrix, X, B)
             Y = self.F.apply_adjoint(gradient)
-            X = X + self.F.apply(Y)
+            step, size = self.F.apply(Y), norms(Y)
+            X = X + step
             goal.report(X)
+            # The steps give lower bounds on ‖F‖ and ‖D F‖ for free.
+            seen = np.maximum(
+                seen, [largest(norms(Z) / nonzero(size)) for Z in (step, self.d * step)]
+            )
             scaled = norms(self.d * X)
-            progress.record(norms(Y), self.eps * scaled)
+            progress.record(size, self.eps * np.maximum(scaled, seen[1] * residual / 10))
 
         def estimate(root: Root) -> float:
             noise = self.noise * (scaled + root.scaled_norm * residual)
             return largest(root.norm * progress.error(noise) / nonzero(norms(X)))
 
+        bounds = [self.root.norm, self.root.scaled_norm]
         error = np.inf if self.deficient else estimate(self.root)
-        return Answer(X, error if error <= goal.rtol else estimate(self.tight), progress.steps)
+        if self.deficient or not (error <= goal.rtol or (TIGHT_ENOUGH * seen >= bounds).all()):
+            error = estimate(self.tight)
+        return Answer(X, error, progress.steps)
 
     def _iterate(self, B: Array, goal: Goal) -> Answer:
         def iterates_from(X: Array | None) -> Iterator[Iterate]:
