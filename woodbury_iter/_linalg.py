@@ -17,6 +17,8 @@ TINY = float(np.finfo(np.float64).tiny)
 SAFE_MIN, SAFE_MAX = 1e-100, 1e100
 # Rows that differ in size by less than this are not worth the slow, pivoted QR.
 GRADED = 100
+# Columns of a wide block that sparse products and solves take at a time.
+PANEL = 32
 
 
 def adjoint(X: Any) -> Any:
@@ -70,6 +72,10 @@ def by_parts(real_map: Map, X: Array) -> Array:
         return real_map(X)
     interleaved = np.ascontiguousarray(X).view(np.float64)
     return np.ascontiguousarray(real_map(interleaved)).view(np.complex128)
+
+
+def panels(X: Array) -> list[Array]:
+    return np.split(X, range(PANEL, X.shape[1], PANEL), axis=1)
 
 
 def orthonormalize(X: Array) -> Array:

@@ -12,11 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from .._linalg import Array, by_parts
+from .._linalg import PANEL, Array, by_parts, panels
 
 # With these options SuperLU does not pivot, so its LU of a Hermitian matrix is an LDLᴴ.
 SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 MINIMUM_DEGREE = "MMD_AT_PLUS_A"
+LONG_COLUMN = 64
 
 _CHOLMOD_OPTIONS = threading.Lock()
 
@@ -38,6 +39,8 @@ class _Engine:
     def _in_own_type(self, X: Array, adjoint: bool) -> Array:
         if X.size == 0:
             return X
+        if X.shape[1] > PANEL:  # more would fall out of cache between supernodes
+            return np.hstack([self._in_own_type(panel, adjoint) for panel in panels(X)])
         if self.G.dtype.kind == "c":
             return self._solve(X.astype(complex), adjoint)
         return by_parts(lambda Z: self._solve(Z, adjoint), X)
@@ -81,7 +84,11 @@ class Cholmod(_Engine):
         from cvxopt import cholmod, matrix, spmatrix
 
         super().__init__(G)
-        lower = sp.tril(G, format="coo")
+        # cvxopt takes time quadratic in the length of a column to build its matrix. With long
+        # columns last, those of the lower triangle are short.
+        self.order = np.argsort(np.diff(G.indptr) // LONG_COLUMN, kind="stable")
+        self.position = np.argsort(self.order)
+        lower = sp.tril(G[self.order][:, self.order], format="coo")
         row, column = (matrix(index.astype(np.int64)) for index in (lower.row, lower.col))
         values = np.where(lower.row == lower.col, lower.data.real, lower.data)
         S = spmatrix(matrix(values), row, column, G.shape)
@@ -101,8 +108,8 @@ class Cholmod(_Engine):
 
     def _solve(self, X: Array, adjoint: bool) -> Array:
         if adjoint:
-            return self.weights * self._systems(X, self.P, self.L)
-        return self._systems(self.weights * X, self.LH, self.PT)
+            return self.weights * self._systems(X[self.order], self.P, self.L)
+        return self._systems(self.weights * X, self.LH, self.PT)[self.position]
 
     def _systems(self, X: Array, *systems: int) -> Array:
         from cvxopt import cholmod, matrix

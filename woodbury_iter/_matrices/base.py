@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg import EPS, Array, estimate_norm, nonzero, norms, probes
+from .._linalg import EPS, PANEL, Array, estimate_norm, nonzero, norms, panels, probes
 
 T = TypeVar("T")
 Rows: TypeAlias = "slice | Array"
@@ -163,6 +163,9 @@ def normal_residual(A: Matrix, X: Array | None, B: Matrix | None = None) -> tupl
 
     A missing ``X`` or ``B`` is zero.
     """
+    if B is None and X is not None and A.height is None and X.shape[1] > PANEL:
+        gradients, sizes = zip(*(normal_residual(A, panel) for panel in panels(X)), strict=True)
+        return np.hstack(gradients), np.concatenate(sizes)
 
     def on_block(block: Matrix, *rhs: Matrix) -> tuple[Array, Array]:
         if X is None:

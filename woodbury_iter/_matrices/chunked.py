@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -22,10 +22,23 @@ from .updated import LowRank
 # A local U or b travels in the task graph on purpose: unlike scattered data, the graph
 # survives the loss of a worker. So the warning about large graphs does not apply.
 _SETTINGS = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
+# Results that one task of the reduction tree combines.
+FAN_IN = 8
+# Edits that nest within a task before they become one of their own, which bounds recursion.
+MAX_NESTING = 16
 
 
-def _later(function: Callable[..., Any], *arguments: Any) -> Any:
-    return delayed(function, pure=False)(*arguments)
+def _later(function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    """Describe a call. Nested calls run as one task, so that only small results can travel."""
+    return [function, *arguments]
+
+
+def _evaluate(call: Any) -> Any:
+    return call[0](*map(_evaluate, call[1:])) if isinstance(call, list) else call
+
+
+def _task(call: list[Any]) -> Any:
+    return delayed(_evaluate, pure=False)(call)
 
 
 def _compute(*tasks: Any) -> tuple[Any, ...]:
@@ -55,7 +68,7 @@ class Chunked(Matrix):
 
     def __init__(self, pieces: Sequence[Any], bounds: Array, n: int, dtype: np.dtype[Any]) -> None:
         self.pieces, self.bounds, self.dtype = list(pieces), bounds, dtype
-        self.shape = (int(bounds[-1]), n)
+        self.shape, self.nesting = (int(bounds[-1]), n), 0
 
     @classmethod
     def from_dask(cls, array: Any, dtype: np.dtype[Any]) -> Chunked:
@@ -67,6 +80,8 @@ class Chunked(Matrix):
         if isinstance(matrix, LowRank):
             return [_later(LowRank, U, matrix.V) for U in self._cut(matrix.U)]
         if isinstance(matrix, Chunked):
+            if np.array_equal(matrix.bounds, self.bounds):
+                return matrix.pieces
             return [matrix._range(start, stop) for start, stop in pairwise(self.bounds)]
         return [matrix.rows(slice(start, stop)) for start, stop in pairwise(self.bounds)]
 
@@ -80,10 +95,10 @@ class Chunked(Matrix):
 
     def sweep(self, task: Callable[..., T], combine: Callable[[T, T], T], *beside: Matrix) -> T:
         rows = zip(self.pieces, *map(self._cut, beside), strict=True)
-        results = [_later(task, *local) for local in rows]
-        while len(results) > 1:  # a binary tree
-            pairs = zip(results[::2], results[1::2], strict=False)
-            results = [_later(combine, *pair) for pair in pairs] + results[len(results) & ~1 :]
+        results = [_task(_later(task, *local)) for local in rows]
+        while len(results) > 1:
+            groups = (results[i : i + FAN_IN] for i in range(0, len(results), FAN_IN))
+            results = [_task(_later(lambda *parts: reduce(combine, parts), *g)) for g in groups]
         result: T = _compute(results[0])[0]
         return result
 
@@ -104,7 +119,7 @@ class Chunked(Matrix):
         local = [(self.pieces[i], wanted[owner == i] - self.bounds[i]) for i in owners]
         tasks = [_later(lambda piece, rows: piece.rows(rows).dense(), *pair) for pair in local]
         block = np.empty((len(wanted), self.shape[1]), double(self.dtype))
-        for i, part in zip(owners, _compute(*tasks), strict=True):
+        for i, part in zip(owners, _compute(*map(_task, tasks)), strict=True):
             block[owner == i] = part
         return Dense(block)
 
@@ -118,7 +133,11 @@ class Chunked(Matrix):
             local = [L[start:stop][:, a:b] for (start, stop), (a, b) in spans]
         pairs = zip(self.pieces, local, strict=True)
         pieces = [_later(lambda piece, S: piece.select(axis, S), *pair) for pair in pairs]
-        return Chunked(pieces, bounds, n, selected_type(self.dtype, L))
+        selected = Chunked(pieces, bounds, n, selected_type(self.dtype, L))
+        selected.nesting = (self.nesting + 1) % MAX_NESTING
+        if selected.nesting == 0:
+            selected.pieces = list(map(_task, pieces))
+        return selected
 
     def adjoint(self) -> Matrix:
         """Return the adjoint of a wide matrix, which is no larger than its n×n factor."""

@@ -17,6 +17,9 @@ from .._solving import apply, forward, gram, rank_of
 from .._state import State
 from .data import SHIFT_SHARE, Data, find_shift, shifted, weigh
 
+# Columns of G⁺ solved for at a time, which keeps the temporaries small.
+GRAM_BATCH = 128
+
 
 class Fitted:
     """A fit. ``base`` is the uncentred matrix, which edits change; ``state`` is centred."""
@@ -61,7 +64,11 @@ class Fitted:
 
     def gram_columns(self, columns: Array) -> Array:
         """Return columns of ``G⁺``, where ``G`` is the Gram matrix of the centred data."""
-        return apply(self.state, gram, selector(columns, len(self.coef)).T.toarray())
+        G = np.empty((len(self.coef), len(columns)))
+        for start in range(0, len(columns), GRAM_BATCH):
+            batch = slice(start, start + GRAM_BATCH)
+            G[:, batch] = apply(self.state, gram, selector(columns[batch], len(G)).T.toarray())
+        return G
 
     def combine(self, T: sp.csr_array, W: Array) -> Array:
         """Return ``T X̃ W``, where ``X̃`` holds the weighted, centred rows."""

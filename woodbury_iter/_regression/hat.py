@@ -42,9 +42,8 @@ class Hat:
             self.width = n + 1
             return
         whitened = self._whiten(np.column_stack([self.core.T.toarray(), -self.means]))
-        self.whitener = np.linalg.qr(
-            np.vstack([whitened, np.eye(1, self.width, self.width - 1)]), mode="r"
-        ).T
+        stacked = np.vstack([whitened, np.eye(1, self.width, self.width - 1)])
+        self.whitener = np.ascontiguousarray(np.linalg.qr(stacked, mode="r").T)
         self.explained = np.zeros((1, self.whitener.shape[1]))
         if absorbed.any():
             self._absorb(np.flatnonzero(absorbed), self.whitener)

@@ -195,7 +195,8 @@ class RootInverse(Inverse):
         rhs, defect, steps = self._finish(C.dense()), self.root.defect, 0
         X = self._precondition(rhs)
         if defect > GRAM_DEFECT:
-            enough = max(GRAM_DEFECT, 100 * self.eps * self.tight.scaled_norm**2)
+            # The measured defect is a Frobenius norm, which overstates by up to √rank.
+            enough = max(GRAM_DEFECT, 100 * self.eps * self.tight.scaled_norm**2 * sqrt(self.rank))
             steps = max(ceil(log(enough) / log(defect)) - 1, 0)
         for _ in range(steps):
             X = X + self._precondition(rhs + normal_residual(self.matrix, X)[0])
