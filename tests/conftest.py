@@ -1,3 +1,8 @@
+import os
+
+# Tests run in parallel processes, where BLAS threads would only get in each other's way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import numpy as np
 import pytest
 

@@ -78,7 +78,7 @@ def as_weights(weights: Any, length: int, name: str = "weights") -> Array:
 
 
 def _sample(X: Matrix, weights: Array, also: Array) -> tuple[Array, Array, Array]:
-    """Return the columns that look full or are in ``also``, a typical value and a spread of each."""
+    """Return the columns that look full or are in ``also``, with typical values and spreads."""
     active = np.flatnonzero(weights)
     picks = active[np.linspace(0, len(active) - 1, min(SAMPLE, len(active))).astype(int)]
     sample = Sum(*X.split()).rows(picks)
