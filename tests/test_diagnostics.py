@@ -268,3 +268,11 @@ def test_bad_input_is_named(options, message):
 def test_a_ridge_has_no_standard_errors(rng):
     with pytest.raises(ValueError, match="ridge"):
         fit(*design("plain", rng), ridge=1).standard_errors()
+
+
+def test_leverage_is_accurate_where_the_cholesky_factor_is_not(rng):
+    X = rng.normal(size=(200, 6))
+    X[:, 1] = X[:, 0] + 1e-4 * X[:, 1]
+    Q = np.linalg.qr(np.column_stack([np.ones(200), X]))[0]
+    leverage = fit(sp.csr_array(X), rng.normal(size=200)).leverage()
+    assert_allclose(leverage, (Q**2).sum(axis=1), rtol=1e-10)

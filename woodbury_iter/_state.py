@@ -1,61 +1,28 @@
-"""A matrix together with the work done on it, and the ladder to climb when that fails.
-
-The rungs, each tried only if those before it raise `Unresolved`:
-
-0. the parent's work, updated;
-1. the backend's own work, afresh;
-2. QR by row blocks, or a sketch of an operator, if the shorter side is small enough;
-3. the SVD of the scaled matrix, under the same condition;
-4. the Krylov method alone.
-"""
+"""A matrix with its ladder and its lineage, and the states that updates and edits lead to."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import copy
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import numpy as np
 
+from ._ladder import DENSE_ENTRIES, Ladder, Oriented
 from ._linalg import Array
 from ._matrices.base import Matrix, selector
-from ._matrices.lazy import Edit, Edited, Flipped
+from ._matrices.lazy import Edit, Edited
 from ._matrices.stored import Dense, Sparse
 from ._matrices.updated import LowRank, plus, stack
-from ._preconditioners.sketch import Sketch
-from ._solution import Unresolved
-from ._solve.inverse import Inverse, Turned
-from ._work.base import Change, Method, Work
-from ._work.factored import factor_by_qr
-from ._work.preconditioned import Plain
-from ._work.truncation import invert_by_svd
+from ._solve.inverse import Inverse
+from ._work.base import Change, Method
 
 logger = logging.getLogger("woodbury_iter")
-T = TypeVar("T")
 
-# Limits of the dense rungs: about a minute of QR, and a dense copy of 256 MB.
-DENSE_SIDE, DENSE_FLOPS, DENSE_ENTRIES = 5000, 2e12, 2**25
 # An edit of up to this many lines is always an update. A larger one is if it has fewer
 # lines than half the shorter side, and fits in DENSE_ENTRIES.
 SMALL_EDIT = 16
-
-
-class Oriented(NamedTuple):
-    """Work on the matrix, or on its adjoint if ``flipped``."""
-
-    work: Work
-    flipped: bool
-
-    def view(self, matrix: Matrix) -> Matrix:
-        return Flipped(matrix) if self.flipped else matrix
-
-    def change(self, before: Matrix, after: Matrix, term: LowRank, known: Any = None) -> Change:
-        term = term.adjoint() if self.flipped else term
-        return Change(self.view(before), self.view(after), term.U, term.V.dense(), known)
-
-    def updated(self, change: Change) -> Oriented:
-        return Oriented(self.work.updated(change), self.flipped)
 
 
 class State:
@@ -78,97 +45,24 @@ class State:
         dtype: np.dtype[Any],
         pending: tuple[Oriented, Change] | None = None,
     ) -> None:
-        self.matrix, self.method, self.dtype, self._pending = matrix, method, dtype, pending
+        self.matrix, self.method, self.dtype = matrix, method, dtype
+        self.ladder = Ladder(matrix, method, pending)
         self.origin: State | None = None
         self.since: tuple[LowRank, ...] = ()
         self.products: tuple[Array, Array] | None = None  # AᴴU and UᴴU, after just one update
         self.derived = self.reshaped = False
-        self.cache: dict[Any, Any] = {}
-
-    # The ladder.
-
-    def _attempt(self, key: tuple[str, int], build: Callable[[], T | None]) -> T | None:
-        if key not in self.cache:
-            try:
-                self.cache[key] = build()
-            except (Unresolved, np.linalg.LinAlgError) as cause:
-                logger.info("trying the next method, because %s", cause)
-                self.cache[key] = None
-        result: T | None = self.cache[key]
-        return result
-
-    def _work(self, rung: int) -> Oriented | None:
-        return self._attempt(("work", rung), (self._carried, self._afresh, self._dense)[rung])
-
-    def _carried(self) -> Oriented | None:
-        pending = self._pending
-        return pending[0].updated(pending[1]) if pending else self.cache.get(("work", 0))
-
-    def _prepare(self, matrix: Matrix, prepare: Callable[..., Work], flips: bool) -> Oriented:
-        flipped = flips and matrix.shape[0] < matrix.shape[1]
-        return Oriented(
-            prepare(Flipped(matrix) if flipped else matrix, self.method.settings), flipped
-        )
-
-    def _afresh(self) -> Oriented:
-        method = self.method
-        matrix, rest = method.fold(self.matrix) if method.fold else (self.matrix, ())
-        result = self._prepare(matrix, method.prepare, method.flips)
-        for term in rest:
-            before, matrix = matrix, plus(matrix, term)
-            result = result.updated(result.change(before, matrix, term))
-        return result
-
-    @property
-    def _is_small(self) -> bool:
-        short, long = sorted(self.matrix.shape)
-        return short <= DENSE_SIDE and long * short**2 <= DENSE_FLOPS
-
-    def _dense(self) -> Oriented | None:
-        if self.method.prepare is factor_by_qr or not self._is_small:
-            return None
-        prepare = factor_by_qr if self.matrix.explicit else Sketch()._prepare
-        return self._prepare(self.matrix, prepare, flips=True)
-
-    def _inverse(self, rung: int) -> Inverse | None:
-        matrix, settings = self.matrix, self.method.settings
-        if rung == 4:
-            return Plain(matrix, settings).inverse()
-        if rung == 3:
-            m, n = matrix.shape
-            streams = matrix.explicit and m > n and self._is_small
-            return invert_by_svd(matrix, settings) if streams or m * n <= DENSE_ENTRIES else None
-        oriented = self._work(rung)
-        if oriented is None:
-            return None
-        return Turned(oriented.work.inverse()) if oriented.flipped else oriented.work.inverse()
+        self.cache: dict[str, Any] = {}  # for what `_shortcuts` derives from this state
 
     def inverses(self) -> Iterator[Inverse]:
-        """Yield ways to apply the pseudoinverse, cheapest first. There is at least one."""
-        for rung in range(5):
-            inverse = self._attempt(("inverse", rung), lambda: self._inverse(rung))  # noqa: B023
-            if inverse:
-                yield inverse
+        return self.ladder.inverses()
 
     @property
     def inverse(self) -> Inverse:
         return next(self.inverses())
 
-    @property
-    def work(self) -> Oriented | None:
-        """The work that updates start from."""
-        for rung in range(3):
-            oriented = self._work(rung)
-            self._pending = None  # let the parent's work go
-            if oriented and self.cache.get(("inverse", rung), True):
-                return oriented
-        return None
-
-    # Derived states.
-
     def _parent_work(self) -> Oriented | None:
-        """Return `work`, or None if a fresh factorisation would now be cheaper."""
-        oriented, fold = self.work, self.method.fold
+        """Return the work to update, or None if a fresh factorisation would now be cheaper."""
+        oriented, fold = self.ladder.work, self.method.fold
         if oriented and oriented.work.overgrown and fold and not fold(self.matrix)[1]:
             logger.info("folding a long chain of updates into a fresh factorisation")
             return None

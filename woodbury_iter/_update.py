@@ -101,7 +101,7 @@ class PseudoinverseUpdate(BlockOperator):
         super().__init__(dtype=state.dtype, shape=state.matrix.shape[::-1])
         self._state, self._rtol, self._refine = state, rtol, refine
         if refine or state.method.direct:  # the paper's route needs no work of ours
-            _ = state.work
+            _ = state.ladder.work
 
     @classmethod
     def _of(cls, state: State, rtol: float, refine: bool) -> PseudoinverseUpdate:
@@ -239,7 +239,7 @@ def _share_one_pass(
     state: State, U: Matrix, V: Matrix, B: Matrix
 ) -> tuple[tuple[Array, Array] | None, _solving.Action]:
     """Return ``AᴴU`` and ``UᴴU``, and a solve that has ``Âᴴb``, where a root can use them."""
-    oriented, r = state.method.direct and state.work, U.shape[1]
+    oriented, r = state.method.direct and state.ladder.work, U.shape[1]
     if not oriented or oriented.flipped or r == 0:
         return None, _solving.forward
     AhW, WhW = cross_products(state.matrix, U, B)

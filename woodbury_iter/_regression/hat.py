@@ -106,9 +106,8 @@ class Hat:
             return np.zeros(count, int)
         n, start = self.X.shape[1], 0
         low, high = np.full(n, count), np.full(n, -1)
-        for (block,) in blocks(
-            self.X, height=None if isinstance(self.X, Sparse) else self.X.copy_height
-        ):
+        height = None if isinstance(self.X, Sparse) else self.X.copy_height
+        for (block,) in blocks(self.X, height=height):
             row, column = block.sparse().nonzero()
             np.minimum.at(low, column, codes[start + row])
             np.maximum.at(high, column, codes[start + row])
@@ -122,6 +121,6 @@ class Hat:
             for group in np.flatnonzero(ranks > 1):
                 part = entries[:, ends[group] - ranks[group] : ends[group]]
                 row, column = np.unique(part.indices, return_inverse=True)[1], part.tocoo().col
-                block_ = sp.coo_array((part.data, (row, column))).toarray()
-                ranks[group] = np.linalg.matrix_rank(block_ / np.abs(block_).max(axis=0))
+                owned = sp.coo_array((part.data, (row, column))).toarray()
+                ranks[group] = np.linalg.matrix_rank(owned / np.abs(owned).max(axis=0))
         return ranks

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg import Array, norms
+from .._linalg import Array, nonzero, norms
 from .._matrices.base import selector
 from .fitted import Fitted
 from .hat import Hat
@@ -52,12 +52,7 @@ def group_codes(groups: Any, m: int) -> tuple[Array, int]:
 
 def _refit(fitted: Fitted, rows: Array) -> Fitted | None:
     """Return the fit without some rows, or None if nothing would be left."""
-    weights = fitted.data.weights
-    return (
-        fitted.without(rows)
-        if np.count_nonzero(weights[rows]) < np.count_nonzero(weights)
-        else None
-    )
+    return fitted.without(rows) if np.delete(fitted.data.weights, rows).any() else None
 
 
 def loo_residuals(fitted: Fitted, hat: Hat, leverage: Array) -> Array:
@@ -118,7 +113,7 @@ def _least_norm(coef: Array, null: list[Array]) -> Array:
         for unit in 2 * done:
             vectors = vectors - unit * np.einsum("gj,gj->g", unit, vectors)[:, None]
         size = norms(vectors.T)[:, None]
-        done.append(vectors / (size + (size == 0)))
+        done.append(vectors / nonzero(size))
         coef = coef - done[-1] * np.einsum("gj,gj->g", done[-1], coef)[:, None]
     return coef
 

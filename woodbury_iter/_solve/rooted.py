@@ -185,9 +185,13 @@ class RootInverse(Inverse):
         return Answer(self.matrix.matmat(self._precondition(self._finish(C.dense()))), np.nan, 0)
 
     def whiten(self, C: Matrix) -> Answer:
-        if self.root.defect > WHITENING_DEFECT:
+        defect = self.root.defect
+        if defect**2 > WHITENING_DEFECT:
             return super().whiten(C)
-        return Answer(self.F.apply_adjoint(self._finish(C.dense())), np.nan, 0)
+        Y = self.F.apply_adjoint(self._finish(C.dense()))
+        if defect > WHITENING_DEFECT:  # (I + E)^(−1/2) ≈ I − E / 2 squares the defect E
+            Y = (3 * Y + self.F.apply_adjoint(normal_residual(self.matrix, self.F.apply(Y))[0])) / 2
+        return Answer(Y, np.nan, 0)
 
     def gram(self, C: Matrix) -> Answer:
         if not self.refines:
