@@ -78,7 +78,8 @@ class Ladder:
         for rung, build in self._rungs_with_work().items():
             oriented = _attempt(self._works, rung, build)
             self._pending = None  # let the parent's work go
-            if oriented and self._inverses.get(rung, True):
+            failed = rung in self._inverses and self._inverses[rung] is None
+            if oriented and not failed:
                 return oriented
         return None
 

@@ -27,6 +27,8 @@ MAX_DEFECT = 0.1
 CERTIFICATE_PROBES, CERTIFICATE_MARGIN = 4, 3
 # With MAX_DEFECT, enough steps to refine a suspect to full precision.
 MAX_STEPS = 16
+# Columns of a search block beyond the directions expected.
+SPARE = 4
 # Entries in a dense block of suspects: 1 GB.
 MAX_SUSPECT_ENTRIES = 2**27
 
@@ -119,13 +121,17 @@ def verify_null_space(matrix: Matrix, root: Root, rcond: float) -> Root:
     return replace(root, leak=largest(leak))
 
 
-def weak_directions(F: Basis, scales: Array, level: float) -> Array:
+def weak_directions(F: Basis, scales: Array, level: float, floor: float = 0.0) -> Array:
     """Return orthonormal ``Y`` spanning the singular vectors of ``D F`` above ``1 / level``.
 
     ``F Y`` are then the directions in which the scaled matrix is smaller than ``level``.
     The method is subspace iteration on a block that doubles until it has room to spare.
+    If null directions are known to have the size ``floor``, a trace estimate counts them first.
     """
-    (n, k), d, width = F.shape, scales[:, None], 4
+    (n, k), d, width = F.shape, scales[:, None], SPARE
+    if floor:
+        count = floor**2 * float(np.mean(norms(d * F.apply(probes(k, 2))) ** 2))
+        width += int(count + 3 * count**0.5)
     while True:
         width = min(width, k)
         if n * width > MAX_SUSPECT_ENTRIES:
@@ -135,6 +141,6 @@ def weak_directions(F: Basis, scales: Array, level: float) -> Array:
             X = np.linalg.qr(d * F.apply(Y))[0]
             Y, values, _ = np.linalg.svd(F.apply_adjoint(d * X), full_matrices=False)
         weak = values * level > 1
-        if width == k or weak.sum() <= 3 * width // 4 - 1:
+        if width == k or weak.sum() <= width - SPARE // 2:
             return Y[:, weak]
-        width *= 4 if width < 64 else 2
+        width *= 2

@@ -90,7 +90,7 @@ def _factor(engine: type[Any], matrix: Matrix, A: sp.csr_array, settings: Settin
         except ArithmeticError:
             continue
         root = embedded(_Unscaled(core, scales[live, None]), live, scales)
-        Y = weak_directions(root.F, scales, np.sqrt(SHIFT_MATTERS * shift))
+        Y = weak_directions(root.F, scales, np.sqrt(SHIFT_MATTERS * shift), np.sqrt(shift))
         rest = replace(root, F=root.F.splice(Reflector(Y)))
         try:
             return Factored.certified(matrix, rest, root.F.apply(Y), settings)
