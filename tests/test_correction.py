@@ -81,13 +81,13 @@ def test_edits_that_keep_the_shape(complex_):
     assert_corrects(edits.center(edits.scale_rows(P, 0, 4)), A, after - after.mean(axis=0), 5)
 
 
-def test_edit_too_large_to_be_an_update():
-    """Such an edit factorises afresh, so either matrix may count as the factorised one."""
-    A = problem(60, 4, 1)[0]
-    after = A * np.where(np.arange(60) < 40, 2, 1)[:, None]
-    P = edits.scale_rows(A, slice(40), 2)
-    r = P.correction()[0].shape[1] // 2
-    assert_corrects(P, A if r else after, after, r)
+def test_edit_too_large_to_be_an_update(rng):
+    """It refactorises by itself, but the correction is still relative to the user's ``A``."""
+    A, B = random(rng, 100, 6), random(rng, 50, 6)
+    F, G = edits.replace_rows(A, slice(50), B).correction()
+    assert (F.shape, G.shape) == ((6, 100), (100, 100))
+    expected = np.linalg.pinv(np.vstack([B, A[50:]]))
+    assert relative_error(np.linalg.pinv(A) + F @ G.T, expected) < 1e-11
 
 
 def test_ill_conditioned_matrix():

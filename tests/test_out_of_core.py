@@ -1,6 +1,7 @@
 """Memory maps, and Dask arrays on threads and on a local cluster of worker processes."""
 
 import os
+import pickle
 import subprocess
 import sys
 import tracemalloc
@@ -353,3 +354,9 @@ def test_cluster_survives_the_death_of_a_worker_in_mid_solve(client, rng, tmp_pa
     Reference(A, (U, V)).check(x, b)
     client.wait_for_workers(2, timeout=60)
     assert len(workers - set(client.run(os.getpid).values())) == 1
+
+
+def test_an_edited_dask_operator_pickles(rng, da):
+    A, c, b = rng.normal(size=(90, 5)), rng.normal(size=90), rng.normal(size=90)
+    P = pickle.loads(pickle.dumps(edits.append_columns(da.from_array(A, chunks=(40, -1)), c)))
+    np.testing.assert_allclose(P @ b, np.linalg.lstsq(np.column_stack([A, c]), b)[0], rtol=1e-11)

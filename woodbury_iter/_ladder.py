@@ -92,6 +92,11 @@ class Ladder:
             yield inverse
         yield Plain(self.matrix, self.method.settings).inverse()
 
+    @property
+    def fell_back(self) -> bool:
+        """Whether the backend's own work has been tried, and has failed."""
+        return "afresh" in self._inverses and self._inverses["afresh"] is None
+
     def _invert(self, rung: str, build: Callable[[], Oriented | None]) -> Inverse | None:
         oriented = _attempt(self._works, rung, build)
         if oriented is None:

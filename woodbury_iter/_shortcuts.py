@@ -121,8 +121,8 @@ class Once(Inverse):
 
 def unrefined(state: State) -> Iterator[Inverse]:
     """Yield the ladder for ``refine=False``, which starts at the paper's route if that applies."""
-    m, n = state.matrix.shape
-    if not state.method.direct and m >= n and (state.origin or not state.derived):
+    (m, n), r = state.matrix.shape, sum(term.rank for term in state.since)
+    if not state.method.direct and m >= n >= r and (state.origin or not state.derived):
         if "paper" not in state.cache:
             route = PaperRoute(state)
             state.cache["paper"] = route if route.applies else None

@@ -16,6 +16,10 @@ from ._state import State
 Action: TypeAlias = Callable[[Inverse, Matrix, Goal], Answer]
 Ladder: TypeAlias = Callable[[State], Iterator[Inverse]]
 
+# A probe has components of order 1 along null vectors, and errors of order ε κ. This power of ε
+# tells them apart.
+NULL_COMPONENT_POWER = 0.3
+
 
 def forward(inverse: Inverse, B: Matrix, goal: Goal) -> Answer:
     return inverse.solve(B, goal)
@@ -136,8 +140,7 @@ def rank_of(state: State) -> int:
     """Return the rank, found by probing if the backend does not know it."""
     rank, n, count = state.inverse.rank, state.matrix.shape[1], 2
     while rank is None:
-        # Probes have components of order 1 along null vectors, and errors of order ε κ.
         values = np.linalg.svd(null_vectors(state, count), compute_uv=False)
-        nullity = int((values > state.method.settings.eps**0.3).sum())
+        nullity = int((values > state.method.settings.eps**NULL_COMPONENT_POWER).sum())
         rank, count = (n - nullity if nullity < count else None), 4 * count
     return rank

@@ -11,10 +11,17 @@ from scipy.sparse.linalg import spilu
 from ._linalg import Array, adjoint
 from ._memory import require
 
+# With these options SuperLU does not pivot, so its LU of a Hermitian matrix is an LDLᴴ.
+SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+MINIMUM_DEGREE = "MMD_AT_PLUS_A"
 # A row with k entries adds k²/2 to the factor; as an update it costs about 10 n.
 DENSE_ROW = 20
-# More dense rows than this are no longer a low-rank change.
-MAX_DENSE_ROWS = 512
+# More dense rows than this number, or this share of n, are no longer a low-rank change.
+MAX_DENSE_ROWS, MAX_DENSE_SHARE = 512, 1 / 8
+# A few rows of another kind, such as constraints, leave a Laplacian fit for multigrid.
+INCIDENCE_SHARE = 0.95
+# A double and a 32-bit index.
+BYTES_PER_GRAM_ENTRY = 12
 # A column with this many times the median count is a hub, which an ordering puts last.
 HUB = 20
 # In a mesh a neighbourhood grows polynomially; in an expander it explodes within these steps.
@@ -35,7 +42,9 @@ def dense_rows(A: sp.csr_array) -> Array:
     """Return the mask of the rows that are better left out of ``AᴴA``, if they are few."""
     n = A.shape[1]
     dense = np.diff(A.indptr).astype(float) ** 2 > DENSE_ROW * n
-    return dense if dense.sum() <= min(n // 8, MAX_DENSE_ROWS) else np.zeros_like(dense)
+    return (
+        dense if dense.sum() <= min(MAX_DENSE_SHARE * n, MAX_DENSE_ROWS) else np.zeros_like(dense)
+    )
 
 
 def without_dense_rows(A: sp.csr_array) -> sp.csr_array:
@@ -52,7 +61,9 @@ def gram(A: sp.csr_array) -> sp.csr_array:
     n = A.shape[1]
     entries = np.minimum(_pattern(A).T @ np.diff(A.indptr).astype(float), n).sum()
     require(
-        12 * entries, f"AᴴA, with up to {entries:.1e} entries,", "use LSQR or LSMR with Jacobi()"
+        BYTES_PER_GRAM_ENTRY * entries,
+        f"AᴴA, with up to {entries:.1e} entries,",
+        "use LSQR or LSMR with Jacobi()",
     )
     return narrow(sp.csr_array(adjoint(A).tocsr() @ A))
 
@@ -68,7 +79,9 @@ def is_incidence(A: sp.csr_array) -> bool:
     counts = np.diff(A.indptr)
     first = A.indptr[:-1][counts == 2]
     differences = np.count_nonzero((A.data[first] * A.data[first + 1].conj()).real < 0)
-    return bool(differences > 0 and differences + (counts < 2).sum() >= 0.95 * len(counts))
+    return bool(
+        differences > 0 and differences + (counts < 2).sum() >= INCIDENCE_SHARE * len(counts)
+    )
 
 
 def cholesky_cost(A: sp.csr_array, enough: Cost, limit: Cost) -> Cost:
@@ -142,8 +155,9 @@ def _minimum_degree(G: sp.csr_array) -> Cost:
     """
     n = G.shape[0]
     dominant = narrow(sp.csc_array(G + sp.diags_array(G.sum(axis=1))))
-    options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-    order = np.argsort(spilu(dominant, drop_tol=1e9, fill_factor=1, **options).perm_c)
+    # An incomplete factorisation that drops everything is the cheap way to get the ordering.
+    empty = spilu(dominant, drop_tol=1e9, fill_factor=1, permc_spec=MINIMUM_DEGREE, **SYMMETRIC)
+    order = np.argsort(empty.perm_c)
     G, done, entries, flops = G[order][:, order], 0, 0.0, 0.0
     while done < n:
         stop = n - (n - done) * 2 // 3

@@ -5,14 +5,16 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ._inputs import as_update
 from ._ladder import DENSE_ENTRIES, Ladder, Oriented
 from ._linalg import Array
 from ._matrices.base import Matrix, selector
-from ._matrices.lazy import Edit, Edited
+from ._matrices.lazy import Difference, Edit, Edited
 from ._matrices.stored import Dense, Sparse
 from ._matrices.updated import LowRank, plus, stack
 from ._solve.inverse import Inverse
@@ -34,8 +36,10 @@ class State:
         The state that was factorised, if this one is that plus ``since``.
     since : tuple of LowRank
         The updates made to ``origin``.
-    derived, reshaped : bool
-        Whether the matrix, and whether its shape, has changed since a backend was given it.
+    derived : bool
+        Whether the matrix has changed since it was factorised.
+    reshaped : bool
+        Whether an edit has changed its shape.
     """
 
     def __init__(
@@ -73,12 +77,12 @@ class State:
         matrix: Matrix,
         dtype: Any,
         pending: tuple[Oriented, Change] | None,
-        term: LowRank | None,
+        term: LowRank,
     ) -> State:
         child = State(matrix, self.method, np.promote_types(self.dtype, dtype), pending)
         child.derived = True
         child.reshaped = self.reshaped or matrix.shape != self.matrix.shape
-        if term and not child.reshaped:
+        if not child.reshaped:
             child.origin, child.since = self.origin or self, stack(self.since, term)
         return child
 
@@ -104,20 +108,19 @@ class State:
         after, parent = Edited(self.matrix, edit), self._parent_work()
         count, (m, n) = len(edit.lines), self.matrix.shape
         too_large = count > min(min(m, n) // 2, DENSE_ENTRIES // self.matrix.shape[1 - edit.axis])
-        if count > SMALL_EDIT and too_large:
-            return self._child(after, dtype, None, None)
-        old, new = after.before_and_after()
         length = max(self.matrix.shape[edit.axis], after.shape[edit.axis])
-        units = Sparse(selector(edit.lines, length).T)
-        term = LowRank(units, Dense(new - old))
-        if parent is None:
-            pending = None
-        elif edit.axis == parent.flipped:  # rows of the tall matrix: no product is needed
-            known = (old, np.eye(count))
-            before = parent.view(self.matrix)
-            pending = parent, Change(before, parent.view(after), None, new - old, known)
-        else:
-            pending = parent, self._column_change(parent, after, Dense(new - old), units)
+        units, pending = Sparse(selector(edit.lines, length).T), None
+        difference: Matrix = Difference(after)
+        if parent and not (count > SMALL_EDIT and too_large):
+            old, new = after.before_and_after()
+            difference = Dense(new - old)
+            if edit.axis == parent.flipped:  # rows of the tall matrix: no product is needed
+                matrices = parent.view(self.matrix), parent.view(after)
+                pending = parent, Change(*matrices, None, difference.dense(), (old, np.eye(count)))
+            else:
+                balanced = as_update(difference, units)
+                pending = parent, self._column_change(parent, after, balanced.U, balanced.V)
+        term = LowRank(units, difference)
         return self._child(after, dtype, pending, term if edit.axis == 0 else term.adjoint())
 
     def _column_change(self, parent: Oriented, after: Edited, U: Matrix, V: Matrix) -> Change:
@@ -134,8 +137,12 @@ class State:
 
     def refactorized(self) -> State:
         """Factorise what the backend can fold, and keep the rest as updates."""
-        if self.method.fold is None:
+        if self.method.fold is None and not self.reshaped:
             return self
+        if self.method.fold is None:  # the work carries on, but the user's solve no longer fits
+            state = State(self.matrix, replace(self.method, solve=None), self.dtype)
+            state.ladder = self.ladder
+            return state
         matrix, rest = self.method.fold(self.matrix)
         state = State(matrix, self.method, self.dtype)
         for term in rest:

@@ -50,6 +50,10 @@ def resolve(
     return state, defaults[0] if rtol is None else rtol, defaults[1] if refine is None else refine
 
 
+def _ladder(refine: bool) -> _solving.Ladder:
+    return State.inverses if refine else unrefined
+
+
 class PseudoinverseUpdate(BlockOperator):
     """The pseudoinverse ``(A + U Vᴴ)⁺`` as an immutable n×m LinearOperator.
 
@@ -112,9 +116,8 @@ class PseudoinverseUpdate(BlockOperator):
     def _run(
         self, action: _solving.Action, value: Any, name: str, shape: Any, callback: Any = None
     ) -> Solution:
-        ladder = State.inverses if self._refine else unrefined
         return _solving.solve_given(
-            self._state, action, value, name, shape, self._rtol, callback, ladder
+            self._state, action, value, name, shape, self._rtol, callback, _ladder(self._refine)
         )
 
     def _forward(self, x: Any) -> Array:
@@ -209,7 +212,7 @@ def lstsq(
     """Solve ``min ‖b − (A + U Vᴴ) x‖`` once.
 
     This is the fastest way for one right-hand side, since ``AᴴU`` and ``Aᴴb`` share one pass
-    over ``A``. The arguments are those of `PseudoinverseUpdate` and its ``solve``.
+    over ``A``. ``b`` is ``(m,)`` or ``(m, k)``; the rest is as for `PseudoinverseUpdate`.
 
     Examples
     --------
@@ -228,17 +231,18 @@ def lstsq(
         term = as_update(left, right)
         state = state.updated(term, term.dtype, known)
     check_finite(B, "b")
-    present, ladder = (
-        _solving.presenter(state.dtype, B, ndim),
-        State.inverses if refine else unrefined,
-    )
-    return _solving.solve(state, action, B, n, rtol, present, None, ladder)
+    present = _solving.presenter(state.dtype, B, ndim)
+    return _solving.solve(state, action, B, n, rtol, present, None, _ladder(refine))
 
 
 def _share_one_pass(
     state: State, U: Matrix, V: Matrix, B: Matrix
 ) -> tuple[tuple[Array, Array] | None, _solving.Action]:
-    """Return ``AᴴU`` and ``UᴴU``, and a solve that has ``Âᴴb``, where a root can use them."""
+    """Return ``AᴴU`` and ``UᴴU``, and a solve that has ``Âᴴb``, where a root can use them.
+
+    The pass also yields the column norms of ``U`` and ``B``. They are stored as their ``scales``,
+    which spares the checks for NaN a pass of their own.
+    """
     oriented, r = state.method.direct and state.ladder.work, U.shape[1]
     if not oriented or oriented.flipped or r == 0:
         return None, _solving.forward

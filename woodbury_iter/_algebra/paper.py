@@ -32,7 +32,7 @@ class PaperForm:
         self.capacitance = np.eye(2 * r) + adjoint(self.Y) @ self.Z
 
     def correct(self, w: Array) -> Array:
-        """Return ``(I − M) w``, which is ``(ÂᴴÂ)⁻¹c`` for ``w = (AᴴA)⁻¹c``."""
+        """Return the paper's ``(I − M) w``, which is ``(ÂᴴÂ)⁻¹c`` for ``w = (AᴴA)⁻¹c``."""
         return w - self.Z @ np.linalg.solve(self.capacitance, adjoint(self.Y) @ w)
 
     def solution(self, x0: Array, Uhb: Array) -> Array:

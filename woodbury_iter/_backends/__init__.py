@@ -1,1 +1,1 @@
-"""The backends, one to a file."""
+"""The backends, and the choice among them."""

@@ -40,6 +40,7 @@ class Given:
     matrix: Matrix
     dtype: np.dtype[Any]
     reason: str = ""
+    fits_memory: bool = False  # whether `factorize` has already predicted the factor's size
 
     @classmethod
     def of(cls, A: Any) -> Given:
@@ -73,6 +74,8 @@ class Backend:
         self._A, self._state = given.A, State(given.matrix, method, given.dtype)
         self._notes = [note for note in (*notes, given.reason) if note]
         self._rank = self._state.inverse.rank
+        if self._state.ladder.fell_back:
+            self._notes.append("its own method failed on this matrix, so another stands in")
         logger.info("built %r", self)
 
     @property

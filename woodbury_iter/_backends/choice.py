@@ -1,7 +1,9 @@
 """`factorize`: pick the backend that suits a matrix."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 from .. import _sparsity
 from .._inputs import as_seed, is_dask
@@ -14,8 +16,10 @@ from .engines import has_cholmod
 from .iterative import LSQR
 from .sparse_cholesky import SparseCholesky, memory_limit, tall_entries
 
-# A sparse matrix fuller than this is faster to treat by dense row blocks.
-NEARLY_DENSE = 0.25
+Builder: TypeAlias = Callable[..., Backend]
+
+# A sparse matrix fuller than this is faster to treat by dense row blocks, unless it is narrow.
+NEARLY_DENSE, NARROW = 0.25, 100
 # SuperLU does about this many flops a second, and CHOLMOD this many times more.
 FLOPS_PER_SECOND, CHOLMOD_SPEEDUP = 3e9, 8
 # A factorisation is cheap if it takes a second, or as long as some hundreds of products.
@@ -24,16 +28,16 @@ FLOPS_PER_ENTRY = 2000
 PATIENT_SECONDS = 100
 
 
-def _choose(given: Given) -> tuple[type[Backend], str]:
+def _choose(given: Given, iterative: Builder) -> tuple[Builder, str]:
     matrix, (m, n) = given.matrix, given.matrix.shape
     lead = matrix.split()[0][0]
     if is_dask(given.A):
         return DaskQR, "A is a Dask array"
     if not matrix.explicit:
-        return LSQR, "A is known only by its products"
+        return iterative, "A is known only by its products"
     if not isinstance(lead, Sparse):
         return DenseQR, "A is dense"
-    if lead.array.nnz > NEARLY_DENSE * m * n and min(m, n) > 100:
+    if lead.array.nnz > NEARLY_DENSE * m * n and min(m, n) > NARROW:
         return DenseQR, "A is nearly dense"
     A, speed = tall_entries(matrix), CHOLMOD_SPEEDUP if has_cholmod() else 1
     cheap = memory_limit()._replace(flops=speed * max(FLOPS_PER_SECOND, FLOPS_PER_ENTRY * A.nnz))
@@ -43,9 +47,9 @@ def _choose(given: Given) -> tuple[type[Backend], str]:
     if cost.within(cheap):
         return SparseCholesky, f"A is sparse and {predicted}"
     if not cost.within(patient):
-        return LSQR, f"{predicted}, which is too many"
+        return iterative, f"{predicted}, which is too many"
     if _sparsity.is_incidence(A) or is_easy(matrix):
-        return LSQR, f"{predicted}, and iteration converges quickly"
+        return iterative, f"{predicted}, and iteration converges quickly"
     return SparseCholesky, f"iteration converges slowly and {predicted}"
 
 
@@ -71,10 +75,5 @@ def factorize(A: Any, *, rcond: float | None = None, rng: Any = 0) -> Backend:
     <DenseQR: 3x2 float64, rank 1; chosen because A is dense>
     """
     given, seed = Given.of(A), as_seed(rng)
-    backend: Any
-    backend, reason = _choose(given)
-    options = {"rng": rng if isinstance(rng, int) else seed} if backend is LSQR else {}
-    built: Backend = backend(
-        replace(given, reason=f"chosen because {reason}"), rcond=rcond, **options
-    )
-    return built
+    backend, reason = _choose(given, partial(LSQR, rng=rng if isinstance(rng, int) else seed))
+    return backend(replace(given, reason=f"chosen because {reason}", fits_memory=True), rcond=rcond)

@@ -8,7 +8,7 @@ from .._work.base import Method
 from .._work.factored import factor_by_qr
 from .base import Backend, Given
 
-# Square arrays alive at once: R, its scaled copy, the identity and the inverse.
+# Square arrays alive at once: R, its scaled copy, the identity, and the inverse twice.
 SQUARE_COPIES = 5
 
 

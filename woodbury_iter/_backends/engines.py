@@ -13,10 +13,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from .._linalg import PANEL, Array, by_parts, panels
+from .._sparsity import MINIMUM_DEGREE, SYMMETRIC
 
-# With these options SuperLU does not pivot, so its LU of a Hermitian matrix is an LDLᴴ.
-SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-MINIMUM_DEGREE = "MMD_AT_PLUS_A"
+# Columns are sorted by length in steps of this, which leaves a mesh in its own order.
 LONG_COLUMN = 64
 
 _CHOLMOD_OPTIONS = threading.Lock()

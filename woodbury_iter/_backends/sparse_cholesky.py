@@ -125,7 +125,7 @@ class SparseCholesky(Backend):
         given = Given.of(A)
         given.require_entries("SparseCholesky")
         settings, entries = given.settings(rcond), tall_entries(given.matrix)
-        if not given.reason:  # else factorize has seen to this
+        if not given.fits_memory:
             cost = _sparsity.cholesky_cost(entries, memory_limit(), memory_limit())
             what = f"SparseCholesky on A of shape {given.matrix.shape}"
             _memory.require(BYTES_PER_ENTRY * cost.entries, what, "use LSQR or LSMR")

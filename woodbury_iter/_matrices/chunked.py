@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from itertools import pairwise
+from operator import methodcaller
 from typing import Any
 
 import dask
@@ -87,7 +88,7 @@ class Chunked(Matrix):
 
     def _range(self, start: int, stop: int) -> Any:
         parts = [
-            _later(lambda piece, cut: piece.rows(cut), piece, slice(max(start - a, 0), stop - a))
+            _later(methodcaller("rows", slice(max(start - a, 0), stop - a)), piece)
             for piece, (a, b) in zip(self.pieces, pairwise(self.bounds), strict=True)
             if a < stop and start < b
         ]
@@ -132,7 +133,7 @@ class Chunked(Matrix):
             spans = zip(pairwise(bounds), pairwise(self.bounds), strict=True)
             local = [L[start:stop][:, a:b] for (start, stop), (a, b) in spans]
         pairs = zip(self.pieces, local, strict=True)
-        pieces = [_later(lambda piece, S: piece.select(axis, S), *pair) for pair in pairs]
+        pieces = [_later(methodcaller("select", axis, S), piece) for piece, S in pairs]
         selected = Chunked(pieces, bounds, n, selected_type(self.dtype, L))
         selected.nesting = (self.nesting + 1) % MAX_NESTING
         if selected.nesting == 0:

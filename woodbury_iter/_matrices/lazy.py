@@ -160,6 +160,19 @@ class Edited(_Proxy):
         return old, old * (0 if edit.factors is None else edit.factors.conj())
 
 
+class Difference(_Proxy):
+    """What an edit adds to its lines, one in each column. It is computed only if asked for."""
+
+    def __init__(self, edited: Edited) -> None:
+        self.edited, self.dtype = edited, edited.dtype
+        self.shape = (edited.shape[1 - edited.edit.axis], len(edited.edit.lines))
+
+    @cached_property
+    def target(self) -> Matrix:
+        old, new = self.edited.before_and_after()
+        return Dense(new - old)
+
+
 class Surrogate(_Proxy):
     """A stand-in with nearly the Gram matrix of ``original``, judged by the original's scales."""
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg import Array, adjoint
+from .._linalg import Array, adjoint, norms, panels
 from .base import Matrix, Rows, T
 from .stored import Dense, Sparse
 
@@ -165,6 +165,16 @@ def plus(matrix: Matrix, term: LowRank) -> Sum:
     """Return ``matrix + term``."""
     parts, updates = matrix.split()
     return Sum(parts, stack(updates, term))
+
+
+def exact_scales(matrix: Matrix) -> Array:
+    """Return `Matrix.scales`, spending n products where those are only an estimate."""
+    if matrix.explicit:
+        return matrix.scales
+    (parts, updates), n = matrix.split(), matrix.shape[1]
+    stored = Sum(parts)
+    sizes = [norms(stored.columns(index[0])) for index in panels(np.arange(n)[None])]
+    return reduce(np.add, (term.scales for term in updates), np.concatenate(sizes))
 
 
 def foldable(matrix: Matrix) -> tuple[Matrix, tuple[LowRank, ...]]:

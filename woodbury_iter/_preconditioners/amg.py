@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from .. import _sparsity
 from .._algebra.balanced import Balanced
-from .._linalg import Array, by_parts, largest
+from .._linalg import SAFE_MAX, SAFE_MIN, Array, by_parts, largest
 from .._matrices.base import Matrix
 from .._matrices.updated import LowRank, foldable
 from .._solve.inverse import Settings
@@ -38,10 +38,10 @@ def _default_hierarchy(G: sp.csr_array) -> Any:
 
 
 class _Cycle:
-    """One multigrid cycle. Hierarchies do not pickle, so it is pickled as its recipe."""
+    """One cycle on ``unit² G``. Hierarchies do not pickle, so it is pickled as its recipe."""
 
-    def __init__(self, G: sp.csr_array, build: Callable[[Any], Any]) -> None:
-        self.G, self.build = G, build
+    def __init__(self, G: sp.csr_array, build: Callable[[Any], Any], unit: float) -> None:
+        self.G, self.build, self.unit = G, build, unit
         # PyAMG draws from NumPy's global generator: make that repeat, and leave no trace.
         with _GLOBAL_RANDOM_STATE:
             saved = np.random.get_state()  # noqa: NPY002
@@ -68,11 +68,14 @@ class _Cycle:
     def __call__(self, C: Array) -> Array:
         if C.dtype.kind == "c" and self.G.dtype.kind != "c":
             return by_parts(self, C)
-        columns = np.ascontiguousarray(C.T, self.G.dtype)
-        return np.array([self._cycle(column) for column in columns]).reshape(columns.shape).T
+        columns = np.ascontiguousarray(C.T / self.unit, self.G.dtype)
+        return (
+            np.array([self._cycle(column) for column in columns]).reshape(columns.shape).T
+            / self.unit
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.G, self.build)
+        return type(self), (self.G, self.build, self.unit)
 
 
 @dataclass(frozen=True)
@@ -103,10 +106,12 @@ class AMG(Preconditioner):
         return foldable(matrix)
 
     def _prepare(self, matrix: Matrix, settings: Settings) -> Preconditioned:
-        G = _sparsity.gram(_sparsity.without_dense_rows(matrix.sparse()))
+        A, size = _sparsity.without_dense_rows(matrix.sparse()), largest(matrix.scales) or 1.0
+        unit = 1.0 if SAFE_MIN < size * size < SAFE_MAX else size  # PyAMG multiplies entries of AᴴA
+        G = _sparsity.gram(A if unit == 1 else A / unit)
         diagonal = G.diagonal().real
         shift = np.where(diagonal > 0, SHIFT * diagonal, largest(diagonal) or 1.0)
         G = _sparsity.narrow(sp.csr_array(G + sp.diags_array(shift)))
         return Preconditioned(
-            matrix, Balanced(_Cycle(G, self.build or _default_hierarchy)), settings
+            matrix, Balanced(_Cycle(G, self.build or _default_hierarchy, unit)), settings
         )

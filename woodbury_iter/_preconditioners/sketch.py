@@ -23,6 +23,7 @@ SKETCH_BLOCK = 2**22
 # The error falls by √(n / size) an iteration, and the QR costs 2 size n². So a sketch has
 # 8n rows while that is cheap and 4n after, and a few more for very small n.
 CHEAP_COLUMNS, EXTRA_ROWS = 1000, 16
+# Bad sketches are rare; three in a row mean that the size is too small for this matrix.
 DRAWS = 3
 
 

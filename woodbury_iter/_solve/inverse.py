@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array
+from .._linalg import SAFE_MAX, SAFE_MIN, Array, largest, nonzero
 from .._matrices.base import Matrix
 from .._matrices.stored import Dense
 from .krylov import Krylov, lsqr
@@ -32,11 +32,15 @@ class Settings:
         return self.maxiter or max(20_000, 4 * min(matrix.shape))
 
 
+def _ignore(X: Array) -> None:
+    pass
+
+
 class Goal(NamedTuple):
     """The options of one solve. An ``rtol`` of 0 asks for all that rounding allows."""
 
     rtol: float = 0.0
-    report: Callable[[Array], object] = len  # called with each iterate
+    report: Callable[[Array], object] = _ignore  # called with each iterate
 
 
 class Answer(NamedTuple):
@@ -76,6 +80,19 @@ class Inverse(ABC):
         second = self.solve(Dense(first.X), Goal())
         iterations = first.iterations + second.iterations
         return Answer(second.X, np.nan, iterations, first.exhausted or second.exhausted)
+
+
+def in_range(
+    solve: Callable[[Array, Goal], Answer], C: Matrix, goal: Goal, scales: Array | float
+) -> Answer:
+    """Run a solve with ``Aᴴ``, whose intermediate ``(AᴴA)⁻¹C`` could underflow or overflow."""
+    size = largest(np.asarray(scales))
+    if size == 0 or SAFE_MIN < size * size < SAFE_MAX:
+        return solve(C.dense(), goal)
+    length = nonzero(C.scales)
+    rescaled = Goal(goal.rtol, lambda Y: goal.report(Y / size * length))
+    answer = solve(C.dense() / length * size, rescaled)
+    return answer._replace(X=answer.X / size * length)
 
 
 class Turned(Inverse):

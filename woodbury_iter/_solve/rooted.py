@@ -19,7 +19,7 @@ from .._algebra.root import Root
 from .._linalg import Array, Map, largest, nonzero, norms
 from .._matrices.base import Matrix, normal_residual
 from .._solution import Unresolved
-from .inverse import Answer, Goal, Inverse, Settings
+from .inverse import Answer, Goal, Inverse, Settings, in_range
 from .krylov import Iterate, craig
 from .restart import NOISE_SLACK, restart
 
@@ -144,7 +144,9 @@ class RootInverse(Inverse):
         return restart(iterates_from, judge, goal, self.settings.budget(self.matrix))
 
     def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
-        given = C.dense()
+        return in_range(self._solve_adjoint, C, goal, self.d)
+
+    def _solve_adjoint(self, given: Array, goal: Goal) -> Answer:
         consistent = self.truncation(given) if self.truncation else self.root.N.project_out(given)
         # An error of ε κ in the null space lets that much of the inconsistent part through.
         lost = self.tight.norm * norms(given - consistent) if self.deficient else 0.0

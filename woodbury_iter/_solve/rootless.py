@@ -11,21 +11,26 @@ import numpy as np
 from .._algebra.basis import Basis
 from .._algebra.rank import negligible, noise_level, null_basis
 from .._linalg import Array, Map, largest, nonzero, norms, orthonormalize, probes
-from .._matrices.base import Matrix
+from .._matrices.base import Matrix, normal_residual
 from .._matrices.stored import Dense
 from .._solution import Unresolved
-from .inverse import Answer, Goal, Inverse, Settings
+from .inverse import Answer, Goal, Inverse, Settings, in_range
 from .krylov import Iterate, craig, lsqr
-from .restart import restart, run
+from .restart import NOISE_SLACK, restart, run
 
 # The backward error to reach, in roundoffs: just above the noise in Aᴴr. Going below it
 # would let a singular problem start to resolve its null space.
 BACKWARD_ERROR = 2
+# With a loosened rtol, the backward error as a share of it. A singular value that is smaller
+# than that, relatively, can go unnoticed.
+LOOSE_SHARE = 1e-3
 # A probe has a standard normal component along each null vector. So one that is recovered to
 # within this misses a null vector with about this probability.
 RECOVERED = 1e-6
 # A unit vector that a further solve shrinks below this was error, and not a null vector.
 STILL_THERE = 1e-3
+# One solve finds null vectors, a second confirms them, and a few more may polish them.
+MAX_SWEEPS = 5
 # Each null vector costs a solve. Beyond a block of this size, it is cheaper not to precondition.
 MIN_PROBES, PROBE_ENTRIES = 8, 2**18
 
@@ -68,7 +73,9 @@ class _Backward:
 
         if not self.rtol:
             return within(self.eps)
-        loose = within(self.rtol / 10) & (self.error(X, iterate) <= self.rtol / 10 * norms(X))
+        loose = within(self.rtol * LOOSE_SHARE) & (
+            self.error(X, iterate) <= self.rtol / 10 * norms(X)
+        )
         return within(self.eps) | loose
 
     def error(self, X: Array, iterate: Iterate) -> Array:
@@ -76,14 +83,20 @@ class _Backward:
         noise = self.eps * self.s * (norms(self.d * X) + nu * r)
         return self.norm * (np.minimum(r, nu * self._gradient(iterate)) + noise)
 
+    def verify(self, gradient: Array, size: Array) -> None:
+        """Check the true gradient: with a wildly wrong ``M``, the recurrences can be fooled."""
+        allowed = max(NOISE_SLACK * self.eps, self.rtol) * self.inverse.matrix.scaled_norm_bound
+        if not (norms(self.inverse.N.project_out(gradient) / self.d) <= allowed * size).all():
+            raise Unresolved("the preconditioned iteration stopped short of the solution")
+
 
 class _BackwardAdjoint(_Backward):
     """Stop when ``‖c − Aᴴy‖ ≤ ε s ‖y‖``, in scaled units."""
 
     def converged(self, X: Array, iterate: Iterate) -> Array:
         self._learn(iterate)
-        eps = max(self.eps, self.rtol / 10 / max(self.scaled_norm, 1))
-        return self._gradient(iterate) <= eps * norms(X) + self.eps**2 * self.length
+        eps = max(self.eps, self.rtol * LOOSE_SHARE / max(self.scaled_norm, 1))
+        return self._gradient(iterate) <= eps * norms(X)
 
     def error(self, X: Array, iterate: Iterate) -> Array:
         return self.scaled_norm * (self._gradient(iterate) + self.eps * norms(X))
@@ -124,21 +137,31 @@ class RootlessInverse(Inverse):
             return self.settings.krylov(self.matrix, M, R)
 
         budget = self.settings.budget(self.matrix)
-        answer = restart(iterates_from, _Backward(self, goal.rtol), goal, budget)
+        judge = _Backward(self, goal.rtol)
+        answer = restart(iterates_from, judge, goal, budget)
+        if self.M and not answer.exhausted:
+            gradient, residual = normal_residual(self.matrix, answer.X, B)
+            judge.verify(gradient, residual + norms(self.d * answer.X))
         # Iterates that overshoot leave rounding errors in the null space.
         return answer._replace(X=self.N.project_out(answer.X))
 
     def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
         if not self.M:
             return RootlessInverse(self.matrix.adjoint(), self.settings).solve(C, goal)
-        rhs = self.N.project_out(C.dense())
+        return in_range(self._solve_adjoint, C, goal, self.d)
+
+    def _solve_adjoint(self, C: Array, goal: Goal) -> Answer:
+        rhs = self.N.project_out(C)
 
         def iterates_from(Y: Array | None) -> Iterator[Iterate]:
             residual = rhs if Y is None else rhs - self.matrix.rmatmat(Y)
             return craig(self.matrix, self.precondition, residual)
 
         judge = _BackwardAdjoint(self, goal.rtol)
-        return restart(iterates_from, judge, goal, self.settings.budget(self.matrix))
+        answer = restart(iterates_from, judge, goal, self.settings.budget(self.matrix))
+        if not answer.exhausted:
+            judge.verify(rhs - self.matrix.rmatmat(answer.X), norms(answer.X))
+        return answer
 
 
 class Unchecked(RootlessInverse):
@@ -166,7 +189,7 @@ def find_null_space(inverse: RootlessInverse, expected: int, budget: int) -> Bas
         inverse = RootlessInverse(matrix, settings, inverse.M, N)
         Z = N.project_out(probes(n, width, seed=1 + N.shape[1]) / d)
         survives = 10 * RECOVERED * np.sqrt(width)
-        for sweep in range(5):
+        for sweep in range(MAX_SWEEPS):
             AZ = matrix.matmat(Z)
             if sweep > 1 and negligible(matrix, Dense(AZ).scales, rcond).all():
                 break

@@ -16,6 +16,11 @@ from .._solve.inverse import Inverse, Settings
 from .._solve.rootless import RootlessInverse, Unchecked, find_null_space
 from .base import Change
 
+# An update that rescales a column by more than 1 / √ε cannot be balanced away.
+MAX_RESCALING = 1e8
+# Balanced directions that cost about as much to apply as a new preconditioner does to build.
+MAX_WIDTH = 512
+
 
 @dataclass(frozen=True)
 class Plain:
@@ -62,7 +67,7 @@ class Preconditioned:
 
     @property
     def overgrown(self) -> bool:
-        return self.M.width > min(self.matrix.shape[1], 512)
+        return self.M.width > min(self.matrix.shape[1], MAX_WIDTH)
 
     @cached_property
     def _known(self) -> Basis:
@@ -83,6 +88,10 @@ class Preconditioned:
     def updated(self, change: Change) -> Preconditioned:
         if change.reshapes_columns:
             raise Unresolved("the preconditioner is for another number of columns")
+        before, after = self.matrix.scales, change.after.scales
+        growth = after[(before > 0) & (after > 0)] / before[(before > 0) & (after > 0)]
+        if ((growth > MAX_RESCALING) | (growth < 1 / MAX_RESCALING)).any():
+            raise Unresolved("the preconditioner is for columns of very different sizes")
         M, N = self.M, vars(self).get("_null_space") or self._known  # not worth a search
         if N.shape[1] and not M.stages:
             z = N.project_out(probes(N.shape[0], 1))

@@ -24,6 +24,7 @@ from .._matrices.base import Matrix
 from .._matrices.lazy import Flipped
 from .._matrices.passes import triangle
 from .._matrices.stored import Dense
+from .._matrices.updated import exact_scales
 from .._solution import Unresolved
 from .._solve.inverse import Goal, Inverse, Settings
 from .._solve.rooted import RootInverse
@@ -67,14 +68,18 @@ def _check_left_null_space(wide: Matrix, N: Basis, rcond: float) -> None:
         raise Unresolved("the rank of the wide matrix depends on its small columns")
 
 
+def _null_vectors(root: Root) -> Array:
+    if root.N.shape[0] * root.nullity > MAX_SUSPECT_ENTRIES:
+        raise Unresolved("the null space is too large to examine")
+    return root.N.dense()
+
+
 def resettle(matrix: Matrix, root: Root, X: Array, settings: Settings, rcond: float) -> Root:
     """Judge the old null space and ``X`` afresh, as singular vectors of the scaled matrix.
 
     Each step of `settle` keeps ``F`` orthogonal to ``X`` in scaled units, which makes it
     a step of inverse iteration. ``root`` need not be accurate.
     """
-    if root.N.shape[0] * root.nullity > MAX_SUSPECT_ENTRIES:
-        raise Unresolved("the null space is too large to examine")
     d, nothing = nonzero(root.scales)[:, None], Basis.of(X[:, :0])
     patient = replace(settings, maxiter=None)
 
@@ -83,17 +88,16 @@ def resettle(matrix: Matrix, root: Root, X: Array, settings: Settings, rcond: fl
         rest = RootInverse(matrix, replace(root, F=F, N=nothing, defect=np.inf, leak=0.0), patient)
         return rest.solve(Dense(matrix.matmat(X)), Goal()).X
 
-    X = np.hstack([X, root.N.dense()])
+    X = np.hstack([X, _null_vectors(root)])
     return settle(matrix, replace(root, N=nothing, leak=0.0), X, rcond, explain)
 
 
 def _truncate(matrix: Matrix, root: Root, settings: Settings) -> Inverse:
-    if root.N.shape[0] * root.nullity > MAX_SUSPECT_ENTRIES:
-        raise Unresolved("the null space is too large to examine")
+    root = root.rescaled(exact_scales(matrix))  # what is dropped depends on them
     d, accurate = nonzero(root.scales)[:, None], root.defect <= MAX_DEFECT
 
     def clear_of_null_space(root: Root) -> Basis:
-        return Basis(Projected(root.F, Basis.of(orthonormalize(d * root.N.dense())), d))
+        return Basis(Projected(root.F, Basis.of(orthonormalize(d * _null_vectors(root))), d))
 
     F = clear_of_null_space(root)
     Y = weak_directions(F, root.scales, WINDOW * settings.rcond * matrix.scaled_norm)
@@ -119,7 +123,7 @@ class _Onto:
 
 def invert_by_svd(matrix: Matrix, settings: Settings) -> Inverse:
     """Apply the rank rule to the letter, by the SVD of the scaled matrix or its triangle."""
-    (m, n), scales = matrix.shape, matrix.scales[:, None]
+    (m, n), scales = matrix.shape, exact_scales(matrix)[:, None]
     d = nonzero(scales)
     block = triangle(matrix) if m > n else matrix.dense()
     _, sigma, Vh = np.linalg.svd(block / d.T, full_matrices=False)
