@@ -26,7 +26,7 @@ def headline(run: Run) -> Iterator[Table]:
     problem = Problem.around(gaussian(m, n), r)
     A, reference = problem.A, _reference(problem)
     setup, solver = run.time(DenseQR, A)
-    ours, solution = run.time(lstsq, solver, *problem.arguments)
+    (ours, floor), solution = problem.against_floor(run, solver), lstsq(solver, *problem.arguments)
     qr, numpy = run.time(problem.by_qr), run.time(np.linalg.lstsq, problem.formed(), problem.b)
     yield Table(
         f"One update, {problem}",
@@ -46,7 +46,7 @@ def headline(run: Run) -> Iterator[Table]:
         "Its targets",
         {
             "speed-up over QR from scratch": target(Ratio(qr.seconds / ours), "≥", 65),
-            "time ÷ one product AᵀU": target(Ratio(ours / problem.floor(run)), "≤", 1.5),
+            "time ÷ one product AᵀU": target(Ratio(ours / floor), "≤", 1.5),
             "forward error": target(error(solution.x, reference), "≤", 3e-14),
             "extra memory ÷ the size of U and V": target(
                 Ratio(allocated(lstsq, solver, *problem.arguments) / thin), "≤", 3
@@ -67,8 +67,9 @@ def layouts(run: Run) -> Iterator[Table]:
         reference = _reference(drawn)
         for order, arrange in ("C", np.ascontiguousarray), ("F", np.asfortranarray):
             problem = replace(drawn, A=arrange(drawn.A))
-            seconds, solution = run.time(lstsq, DenseQR(problem.A), *problem.arguments)
-            floor = problem.floor(run)
+            solver = DenseQR(problem.A)
+            seconds, floor = problem.against_floor(run, solver)
+            solution = lstsq(solver, *problem.arguments)
             rows.append(
                 {
                     "problem": str(problem),

@@ -28,7 +28,7 @@ PAUSE = 0.15
 # A call this slow is timed once: neither warm-up nor noise matters much to it.
 SLOW = 1.5
 # Any other is repeated for about this long, within these counts.
-BUDGET, FEWEST, MOST = 0.3, 2, 9
+BUDGET, FEWEST, MOST = 0.8, 3, 15
 # Calls shorter than this are timed in batches.
 BATCH = 0.01
 
@@ -64,6 +64,14 @@ class Run:
             times = timeit.repeat(lambda: function(*args), number=number, repeat=repeat)
             best = min(best, min(times) / number)
         return Timed(Seconds(best), value)
+
+    def race(self, *functions: Callable[[], Any]) -> list[Seconds]:
+        """Return the best time of each, taking turns so that a busy spell slows all alike."""
+        time.sleep(self.size(PAUSE, 0))
+        rounds = [
+            [timeit.timeit(f, number=1) for f in functions] for _ in range(self.size(MOST, 1))
+        ]
+        return [Seconds(min(times)) for times in zip(*rounds, strict=True)]
 
 
 Case = Callable[[Run], Iterator[Table]]

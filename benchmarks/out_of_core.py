@@ -142,7 +142,7 @@ def _under_cap(run: Run, stream: Stream, folder: Path) -> dict[str, object]:
         f"file ÷ the cap of {Bytes(CAP)}": target(Ratio(A.nbytes / CAP), "≥", 4),
         "`factorize(A)`": setup,
         "`lstsq(solver, b, U, V)`": update,
-        "its time ÷ one product AᵀU": Ratio(update / problem.floor(run)),
+        "its time ÷ one product AᵀU": Ratio(update / problem.against_floor(run, solver)[1]),
         "its speed-up over normal equations from scratch": Ratio(peer / update),
         "its error": error(solution.x, stream.x),
         "error of the normal equations": error(x, stream.x),

@@ -39,10 +39,10 @@ def _width(run: Run, m: int, n: int) -> tuple[dict[str, Any], list[dict[str, Any
         scratch[f"error: {name}"] = error(x, references[MIDDLE])
     for r, problem in problems.items():
         x0 = solve(A.T @ problem.b)
-        seconds, solution = run.time(lstsq, solver, *problem.arguments)
+        seconds, floor = problem.against_floor(run, solver)
+        solution = lstsq(solver, *problem.arguments)
         plain, given = run.time(problem.by_paper, solve), run.time(problem.by_paper, solve, x0)
         stepwise = run.time(_given_x0, solver, problem, x0)
-        floor = problem.floor(run)
         peers = {name: scratch[name] for name in SCRATCH}
         peers |= {PLAIN: plain.seconds, GIVEN: given.seconds}
         rows.append(

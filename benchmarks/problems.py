@@ -11,6 +11,8 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from numpy.typing import NDArray
 
+from woodbury_iter import lstsq
+
 from .harness import Run, data
 from .report import Error, Seconds
 
@@ -121,10 +123,13 @@ class Problem:
         AtU, V = (self.U.T @ self.A).T, self.V
         return np.hstack([V, AtU]), np.hstack([AtU + V @ (self.U.T @ self.U), V])
 
-    def floor(self, run: Run) -> Seconds:
-        """Time one product of ``Aᵀ`` with ``U``, in the faster of its two layouts."""
-        layouts = (self.A.T, self.U), (self.U.T, self.A)
-        return min(run.time(np.matmul, *pair).seconds for pair in layouts)
+    def against_floor(self, run: Run, solver: Any) -> tuple[Seconds, Seconds]:
+        """Time ``lstsq``, and one product of ``Aᵀ`` with ``U`` in the faster of its layouts."""
+        A, U = self.A, self.U
+        ours, *products = run.race(
+            lambda: lstsq(solver, *self.arguments), lambda: A.T @ U, lambda: U.T @ A
+        )
+        return ours, min(products)
 
     def reference(self, solve: Solve | None = None) -> Array:
         """Solve the normal equations, and refine with residuals in long double.

@@ -19,6 +19,8 @@ SAFE_MIN, SAFE_MAX = 1e-100, 1e100
 GRADED = 100
 # Columns of a wide block that sparse products and solves take at a time.
 PANEL = 32
+# Up to this length a norm's cost is overhead, of which a plain dot product has less.
+SHORT = 2048
 
 
 def adjoint(X: Any) -> Any:
@@ -38,6 +40,10 @@ def inner(X: Array, Y: Array) -> Array:
 
 def norms(X: Array) -> Array:
     """Return the 2-norm of each column, safe from overflow and underflow."""
+    if X.shape[1] == 1 and len(X) <= SHORT:
+        size = float(np.vdot(X, X).real) ** 0.5
+        if SAFE_MIN < size < SAFE_MAX:
+            return np.array([size])
     result = np.sqrt(inner(X, X))
     if not in_safe_range(result) and len(X):
         with np.errstate(invalid="ignore", over="ignore"):
@@ -51,13 +57,15 @@ def norms(X: Array) -> Array:
 
 def in_safe_range(values: Array) -> bool:
     """Tell whether all values lie between ``SAFE_MIN`` and ``SAFE_MAX``; NaN does not."""
-    if len(values) == 1:  # the usual case, where NumPy's overhead would show
-        return SAFE_MIN < values.item() < SAFE_MAX
+    if len(values) <= PANEL:  # where NumPy's overhead would show
+        return all(SAFE_MIN < value < SAFE_MAX for value in values.tolist())
     return bool(values.min(initial=1) > SAFE_MIN and values.max(initial=1) < SAFE_MAX)
 
 
 def largest(values: Array) -> float:
     """Return the largest of some non-negative values, or 0 if there are none."""
+    if values.size == 1:
+        return float(values.item())
     return float(np.maximum.reduce(values, axis=None, initial=0.0))
 
 

@@ -134,12 +134,18 @@ def update(
     columns = X @ (T[:, trusted] / sigma)
     t, g = max(1.0, largest(1 / sigma)), largest(gain[trusted] / sigma)
     amplification = max(1.0, largest(share[trusted] / sigma))
+    # Two bounds on the new norms: the first is sharp if no direction has shrunk by much.
+    if t < 2**0.5 and not N1.size:
+        norm, scaled_norm = t * root.norm, t * root.scaled_norm
+    else:
+        norm = _joint_norm(root.norm, columns)
+        scaled_norm = _joint_norm(root.scaled_norm, root.scales[:, None] * columns)
     return Root(
         F=root.F.splice(reflector, columns),
         N=root.N,
         scales=root.scales,
-        norm=_joint_norm(root.norm, columns),
-        scaled_norm=_joint_norm(root.scaled_norm, root.scales[:, None] * columns),
+        norm=norm,
+        scaled_norm=scaled_norm,
         defect=root.defect * amplification**2 + in_C * t * g + in_S * g**2 + in_sigma * t,
         leak=root.leak,
     ), X @ T[:, ~trusted]

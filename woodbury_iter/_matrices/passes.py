@@ -11,9 +11,11 @@ from .blas import gram
 from .stored import Sparse
 from .updated import LowRank
 
-# LAPACK's tpqrt is fastest with panels of this width, and needs blocks this tall to amortise them.
+# Blocks this tall amortise the cost of a call to LAPACK, or of a round of products. A power
+# of two would make columns collide in the cache.
+MIN_HEIGHT = 2000
+# The panel width at which tpqrt is fastest.
 QR_PANEL = 32
-QR_MIN_HEIGHT = 1024
 
 
 def _absorb(R: Array | None, block: Array) -> Array:
@@ -29,9 +31,9 @@ def triangle(A: Matrix, X: Array | None = None) -> Array:
 
     def task(local: Matrix) -> Array:
         if X is None:
-            height: int | None = max(local.copy_height, QR_MIN_HEIGHT)
+            height: int | None = max(local.copy_height, MIN_HEIGHT)
         else:
-            tall = max(16 * BLOCK_ENTRIES // X.shape[1], QR_MIN_HEIGHT)
+            tall = max(16 * BLOCK_ENTRIES // X.shape[1], MIN_HEIGHT)
             height = min(local.height or tall, tall) if local.explicit else None
         R = None
         for (block,) in blocks(local, height=height):
@@ -46,22 +48,17 @@ def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
     width = sum(factor.shape[1] for factor in factors)
 
     def on_block(block: Matrix, *parts: Matrix) -> tuple[Array, Array]:
-        W = (
-            parts[0].dense()
-            if len(parts) == 1
-            else np.concatenate([part.dense() for part in parts], axis=1)
-        )
-        with np.errstate(over="ignore", invalid="ignore"):  # the factors may be unchecked
-            return block.rmatmat(W), gram(W)
+        W = np.concatenate([p.dense() for p in parts], axis=1) if parts[1:] else parts[0].dense()
+        return block.rmatmat(W), gram(W)
 
     def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        with np.errstate(over="ignore", invalid="ignore"):
-            return a[0] + b[0], a[1] + b[1]
+        return a[0] + b[0], a[1] + b[1]
 
     def task(*local: Matrix) -> tuple[Array, Array]:
         # Blocks of W stay in cache. A sparse A is not cut, since slicing it costs a copy.
-        height = local[0].height and max(BLOCK_ENTRIES // (4 * width), 2 * QR_MIN_HEIGHT)
-        return reduce(combine, (on_block(*block) for block in blocks(*local, height=height)))
+        height = local[0].height and max(BLOCK_ENTRIES // (2 * width), MIN_HEIGHT)
+        with np.errstate(over="ignore", invalid="ignore"):  # the factors may be unchecked
+            return reduce(combine, (on_block(*block) for block in blocks(*local, height=height)))
 
     return A.sweep(task, combine, *factors)
 

@@ -10,10 +10,10 @@ import scipy.linalg
 from .._algebra.basis import Basis, Core
 from .._algebra.rank import MAX_DEFECT, certify, noise_level, settle, verify_null_space
 from .._algebra.root import Root, update
-from .._linalg import Array, adjoint, norms
+from .._linalg import Array, adjoint, estimate_norm, norms
 from .._matrices.base import Matrix, selector
 from .._matrices.lazy import Flipped
-from .._matrices.passes import triangle
+from .._matrices.passes import MIN_HEIGHT, triangle
 from .._solution import Unresolved
 from .._solve.inverse import Inverse, Settings
 from .base import Change
@@ -23,6 +23,8 @@ from .truncation import apply_rank_rule
 MEASURE_ABOVE = 1e-3
 # A singular value of R within this many roundoffs of zero may be the QR's own error.
 QR_SUSPECT = 1e3
+# Roundoffs of backward error in the QR of one block; the blocks' errors add up at random.
+QR_ERROR = 8
 # Stages that a chain may always hold, and beyond that their cost per column of the matrix.
 FREE_STAGES, CHAIN_ENTRIES_PER_COLUMN = 16, 512
 
@@ -115,6 +117,11 @@ def factor_by_qr(matrix: Matrix, settings: Settings) -> Factored:
         V, weak = adjoint(Vh), sigma <= level
         inverse, suspects = V[:, ~weak] / sigma[~weak], V[:, weak]
     root = embedded(Basis.of(inverse / d[:, None]), live, matrix.scales)
+    if suspects.size == 0:  # Householder QR is backward stable, so this needs no certificate
+        size = max(1.0, estimate_norm(R.dot, adjoint(R).dot, len(R)))
+        growth = QR_ERROR + (matrix.shape[0] / MIN_HEIGHT) ** 0.5
+        defect = growth * matrix.roundoff * size * float(np.linalg.norm(inverse))
+        root = replace(root.with_estimated_norms(), defect=defect)
     X = np.zeros((len(live), suspects.shape[1]), suspects.dtype)
     X[live] = suspects / d[:, None]
     return Factored.certified(matrix, root, X, settings)
