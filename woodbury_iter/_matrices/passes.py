@@ -56,7 +56,7 @@ def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
 
     def task(*local: Matrix) -> tuple[Array, Array]:
         # Blocks of W stay in cache. A sparse A is not cut, since slicing it costs a copy.
-        height = local[0].height and max(BLOCK_ENTRIES // (2 * width), MIN_HEIGHT)
+        height = local[0].height and max(BLOCK_ENTRIES // (8 * width), MIN_HEIGHT)
         with np.errstate(over="ignore", invalid="ignore"):  # the factors may be unchecked
             return reduce(combine, (on_block(*block) for block in blocks(*local, height=height)))
 
