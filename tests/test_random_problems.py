@@ -1,5 +1,6 @@
 """The promise on random problems, against the SVD of the formed matrix."""
 
+import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
@@ -24,3 +25,8 @@ problems = st.builds(
 def test_never_silently_wrong_nor_needlessly_refused(problem):
     outcome, details = problem.outcome()
     assert outcome in ("right", "raised", "unclear"), f"{outcome}: {details}"
+
+
+@pytest.mark.parametrize("seed", [3542, 7199])
+def test_zero_columns_among_tiny_ones_do_not_swallow_the_solution(seed):
+    assert Problem.drawn(seed).outcome() == ("right", "")
