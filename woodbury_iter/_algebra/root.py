@@ -107,10 +107,11 @@ def update(
     old, root = root, root.rescaled(scales)
     root, N1 = _free_null_directions(root, V, eps)
 
-    reflector = Reflector(
-        root.F.apply_adjoint(np.concatenate([V, AhU], axis=1)), whole=root.rank <= TINY_RANK
-    )
-    W, C = reflector.R[:, :r], reflector.R[:, r:]
+    appends = not AhU.any()  # new rows have C = 0, which halves the work
+    whitened = root.F.apply_adjoint(V if appends else np.concatenate([V, AhU], axis=1))
+    reflector = Reflector(whitened, whole=root.rank <= TINY_RANK)
+    W = reflector.R[:, :r]
+    C = np.zeros_like(W) if appends else reflector.R[:, r:]
     squares, vectors = np.linalg.eigh(UhU - adjoint(C) @ C)
     S = np.sqrt(np.maximum(squares, 0))[:, None] * adjoint(vectors)
     Zh = np.concatenate([adjoint(W), adjoint(V) @ N1], axis=1)
