@@ -1,7 +1,5 @@
 """The eight edits, against the same edits made by NumPy on the formed matrix."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -10,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from woodbury_iter import DenseQR, PseudoinverseUpdate, edits
 
 from .backends import BACKENDS, DIRECT, ROOTED
+from .memory import peak_memory
 from .reference import H, Reference, random, relative_error, with_spectrum
 
 DELETE = edits.delete_rows, edits.delete_columns
@@ -320,15 +319,6 @@ def test_edits_inherit_rcond_and_refine(rng):
     assert edits.delete_rows(DenseQR(A, rcond=1e-3), 0).rank == 2
     unchecked = PseudoinverseUpdate(A, refine=False)
     assert np.isnan(edits.delete_rows(unchecked, 0).solve(b).error_estimate)
-
-
-def peak_memory(function):
-    tracemalloc.start()
-    try:
-        function()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("backend", DIRECT)

@@ -1,7 +1,6 @@
 """The members of `PseudoinverseUpdate`, and what they cost."""
 
 import dataclasses
-import tracemalloc
 from types import SimpleNamespace
 
 import numpy as np
@@ -22,6 +21,7 @@ from woodbury_iter import (
 )
 
 from .backends import BACKENDS, DIRECT, Counting
+from .memory import peak_memory
 from .reference import H, Reference, conditioned, random, relative_error, with_spectrum
 
 M, N, R = 90, 8, 2
@@ -275,27 +275,18 @@ def test_update_pays_only_for_new_columns(rng):
     assert A.products <= 4
 
 
-def peak(function):
-    tracemalloc.start()
-    try:
-        function()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize("order", "CF")
 def test_nothing_of_the_size_of_a_dense_matrix_is_allocated(order, rng):
     m, n, r = 40_000, 100, 2
     A = np.asarray(rng.random((m, n)) - 0.5, order=order)
     U, V, b = random(rng, m, r) / 10, random(rng, n, r) / 10, random(rng, m)
     built = []
-    assert peak(lambda: built.append(DenseQR(A))) < A.nbytes / 2
+    assert peak_memory(lambda: built.append(DenseQR(A))) < A.nbytes / 2
     solver, budget = built[0], 8 * (m + n) * (r + 1) * A.itemsize
-    assert peak(lambda: lstsq(solver, b, U, V)) < budget
-    assert peak(lambda: lstsq(solver, 1j * b, U, V)) < 2 * budget
-    assert peak(lambda: PseudoinverseUpdate(solver, U, V).H @ V[:, 0]) < budget
-    assert peak(lambda: PseudoinverseUpdate(solver, U, V).refactorize()) < A.nbytes / 2
+    assert peak_memory(lambda: lstsq(solver, b, U, V)) < budget
+    assert peak_memory(lambda: lstsq(solver, 1j * b, U, V)) < 2 * budget
+    assert peak_memory(lambda: PseudoinverseUpdate(solver, U, V).H @ V[:, 0]) < budget
+    assert peak_memory(lambda: PseudoinverseUpdate(solver, U, V).refactorize()) < A.nbytes / 2
 
 
 @pytest.mark.parametrize("backend", [SparseCholesky, LSQR])
@@ -305,5 +296,5 @@ def test_a_singular_sparse_matrix_with_a_dense_update_stays_sparse(backend, rng)
     A = A @ sp.diags_array(np.arange(n).clip(max=1.0))
     u, v, x = random(rng, 2 * n) / 100, A.T @ random(rng, 2 * n) / 100, A.T @ random(rng, 2 * n)
     b, found = A @ x + u * (v @ x), []
-    assert peak(lambda: found.append(lstsq(backend(A), b, u, v).x)) < 8 * n * n / 4
+    assert peak_memory(lambda: found.append(lstsq(backend(A), b, u, v).x)) < 8 * n * n / 4
     assert_allclose(found[0], x, atol=1e-10)

@@ -74,6 +74,11 @@ def nonzero(values: Array) -> Array:
     return values + (values == 0)
 
 
+def fill_zeros(sizes: Array) -> Array:
+    """Give zero columns the largest size; a 1 would be arbitrary beside huge or tiny data."""
+    return np.where(sizes > 0, sizes, largest(sizes) or 1.0)
+
+
 def by_parts(real_map: Map, X: Array) -> Array:
     """Apply a real linear map to a block that may be complex, in real arithmetic."""
     if X.dtype.kind != "c":

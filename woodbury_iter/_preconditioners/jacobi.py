@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from .._algebra.balanced import Balanced
-from .._linalg import Array, largest
+from .._linalg import Array, fill_zeros
 from .._matrices.base import Matrix
 from .._matrices.updated import Sum
 from .._solve.inverse import Settings
@@ -27,5 +25,5 @@ class Jacobi(Preconditioner):
 
     def _prepare(self, matrix: Matrix, settings: Settings) -> Preconditioned:
         d = Sum(*matrix.split()).scales  # its own, also where it is a flipped matrix
-        d = np.where(d > 0, d, largest(d) or 1.0)
+        d = fill_zeros(d)
         return Preconditioned(matrix, Balanced(partial(divide_twice, d[:, None])), settings)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._algebra.basis import Basis
 from .._algebra.rank import negligible, noise_level, null_basis
-from .._linalg import Array, Map, largest, norms, orthonormalize, probes
+from .._linalg import Array, Map, fill_zeros, largest, norms, orthonormalize, probes
 from .._matrices.base import Matrix, normal_residual
 from .._matrices.stored import Dense
 from .._solution import Unresolved
@@ -33,12 +33,6 @@ STILL_THERE = 1e-3
 MAX_SWEEPS = 5
 # Each null vector costs a solve. Beyond a block of this size, it is cheaper not to precondition.
 MIN_PROBES, PROBE_ENTRIES = 8, 2**18
-
-
-def _units(matrix: Matrix) -> Array:
-    """Return the scales as a column. A zero column gets the largest, not an arbitrary 1."""
-    scales = matrix.scales
-    return np.where(scales > 0, scales, largest(scales) or 1.0)[:, None]
 
 
 class _Backward:
@@ -129,7 +123,7 @@ class RootlessInverse(Inverse):
     ) -> None:
         self.matrix, self.settings, self.M = matrix, settings, M
         self.N = N or Basis.of(np.zeros((matrix.shape[1], 0)))
-        self.d: Array | float = _units(matrix) if M else 1.0
+        self.d: Array | float = fill_zeros(matrix.scales)[:, None] if M else 1.0
 
     def precondition(self, C: Array) -> Array:
         assert self.M is not None
@@ -187,7 +181,7 @@ def find_null_space(inverse: RootlessInverse, expected: int, budget: int) -> Bas
     search ends when a fresh ``z`` leaves nothing.
     """
     matrix, settings, N = inverse.matrix, inverse.settings, inverse.N
-    n, d, width = matrix.shape[1], _units(matrix), expected + 1
+    n, d, width = matrix.shape[1], fill_zeros(matrix.scales)[:, None], expected + 1
     rcond = max(settings.rcond, noise_level(matrix))
     while N.shape[1] < n:
         if width > max(MIN_PROBES, PROBE_ENTRIES // n):
@@ -210,9 +204,12 @@ def find_null_space(inverse: RootlessInverse, expected: int, budget: int) -> Bas
         else:
             raise Unresolved("the preconditioner is blind in some direction")
         found = null_basis(N, orthonormalize(d * Z) / d, d)
-        leak = norms(matrix.matmat(found)) / largest(np.asarray(d))
+        leak = norms(matrix.matmat(found)) / largest(d)
         if not negligible(matrix, leak / 2, rcond).all():  # orthonormalising can amplify errors
             raise Unresolved("the null vectors found are not independent")
         N = N.splice(X=found)
-        width = 4 * width if Z.shape[1] == width > 1 else 1 + (Z.shape[1] == width)
+        if Z.shape[1] < width:  # probably all were found, which one more probe confirms
+            width = 1
+        else:
+            width *= 4 if width > 1 else 2
     return N
