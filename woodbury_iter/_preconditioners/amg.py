@@ -16,54 +16,28 @@ from .._matrices.updated import LowRank, foldable
 from .._solve.inverse import Settings
 from .._work.preconditioned import Preconditioned
 from .base import Preconditioner
+from .multigrid import built_cycle, default_cycle
 
 # Gradient matrices are singular. This relative shift makes the cycle positive definite, and
 # lies below the least eigenvalue of any mesh with fewer than 1e5 points a side.
 SHIFT = 1e-10
-# Levels this small are solved directly.
-COARSEST = 300
 
 _GLOBAL_RANDOM_STATE = threading.Lock()
-
-
-def _default_hierarchy(G: sp.csr_array) -> Any:
-    """Use classical coarsening for graph Laplacians, and smoothed aggregation otherwise."""
-    import pyamg
-
-    is_laplacian = G.dtype.kind == "f" and np.count_nonzero(G.data > 0) == G.shape[0]
-    build = pyamg.ruge_stuben_solver if is_laplacian else pyamg.smoothed_aggregation_solver
-    # One sweep down and its reverse on the way up make the cycle symmetric.
-    down, up = (("gauss_seidel", {"sweep": sweep}) for sweep in ("forward", "backward"))
-    return build(G, presmoother=down, postsmoother=up, max_coarse=COARSEST, coarse_solver="splu")
 
 
 class _Cycle:
     """One cycle on ``unit² G``. Hierarchies do not pickle, so it is pickled as its recipe."""
 
-    def __init__(self, G: sp.csr_array, build: Callable[[Any], Any], unit: float) -> None:
+    def __init__(self, G: sp.csr_array, build: Callable[[Any], Any] | None, unit: float) -> None:
         self.G, self.build, self.unit = G, build, unit
         # PyAMG draws from NumPy's global generator: make that repeat, and leave no trace.
         with _GLOBAL_RANDOM_STATE:
             saved = np.random.get_state()  # noqa: NPY002
             np.random.seed(0)  # noqa: NPY002
             try:
-                hierarchy = build(G)
+                self._cycle = built_cycle(build, G) if build else default_cycle(G)
             finally:
                 np.random.set_state(saved)  # noqa: NPY002
-        if not hasattr(hierarchy, "levels"):
-            raise TypeError(f"build must return a PyAMG hierarchy, not {type(hierarchy).__name__}")
-        self.hierarchy = hierarchy
-
-    def _cycle(self, b: Array, depth: int = 0) -> Array:
-        """Run a V-cycle from zero. PyAMG's own would also compute two residual norms."""
-        level = self.hierarchy.levels[depth]
-        if level is self.hierarchy.levels[-1]:
-            return self.hierarchy.coarse_solver(level.A, b)
-        x = np.zeros_like(b)
-        level.presmoother(level.A, x, b)
-        x += level.P @ self._cycle(level.R @ (b - level.A @ x), depth + 1)
-        level.postsmoother(level.A, x, b)
-        return x
 
     def __call__(self, C: Array) -> Array:
         if C.dtype.kind == "c" and self.G.dtype.kind != "c":
@@ -112,6 +86,4 @@ class AMG(Preconditioner):
         diagonal = G.diagonal().real
         shift = np.where(diagonal > 0, SHIFT * diagonal, largest(diagonal) or 1.0)
         G = _sparsity.narrow(sp.csr_array(G + sp.diags_array(shift)))
-        return Preconditioned(
-            matrix, Balanced(_Cycle(G, self.build or _default_hierarchy, unit)), settings
-        )
+        return Preconditioned(matrix, Balanced(_Cycle(G, self.build, unit)), settings)

@@ -97,8 +97,10 @@ class Preconditioned:
             z = N.project_out(probes(N.shape[0], 1))
             typical = inner(z, self.M(z)) / nonzero(norms(z) ** 2)
             M = Balanced(_Definite(self.M, N, float(nonzero(np.abs(typical))[0])))
-        M = M.updated(change.after, np.hstack([change.V, change.products[0]]))
-        untouched = N.splice(Reflector(N.apply_adjoint(change.V))) if N.shape[1] else None
+        # Null vectors that V touches become singular vectors of any size, so they are outliers too.
+        touched = Reflector(N.apply_adjoint(change.V))
+        X = np.hstack([change.V, change.products[0], N.apply(touched.leading())])
+        M, untouched = M.updated(change.after, X), N.splice(touched) if N.shape[1] else None
         return Preconditioned(change.after, M, self.settings, self.patience, untouched)
 
     def inverse(self) -> Inverse:
