@@ -87,8 +87,8 @@ def by_parts(real_map: Map, X: Array) -> Array:
     return np.ascontiguousarray(real_map(interleaved)).view(np.complex128)
 
 
-def panels(X: Array) -> list[Array]:
-    return np.split(X, range(PANEL, X.shape[1], PANEL), axis=1)
+def panels(X: Array, width: int = PANEL) -> list[Array]:
+    return [X[:, j : j + width] for j in range(0, max(X.shape[1], 1), width)]
 
 
 def orthonormalize(X: Array) -> Array:
@@ -118,10 +118,23 @@ def probes(rows: int, columns: int, seed: int = 0) -> Array:
     return np.random.default_rng([seed, rows]).standard_normal((rows, columns))
 
 
-def estimate_norm(forward: Map, backward: Map, columns: int, steps: int = 2) -> float:
-    """Estimate an operator's 2-norm from below, by the power method from a random start."""
+def power_method(forward: Map, backward: Map, columns: int, steps: int = 2) -> tuple[float, Array]:
+    """Estimate an operator's 2-norm from below, and its first left singular vector."""
     x = probes(columns, 1)
     for _ in range(steps):
         y = forward(x / nonzero(norms(x)))
-        x = backward(y / nonzero(norms(y)))
-    return float(norms(x)[0])
+        y = y / nonzero(norms(y))
+        x = backward(y)
+    return float(norms(x)[0]), y
+
+
+def estimate_norm(forward: Map, backward: Map, columns: int, steps: int = 2) -> float:
+    return power_method(forward, backward, columns, steps)[0]
+
+
+def norm_bound(X: Array) -> float:
+    """Bound ``‖X‖`` by the 1-norm of ``XᴴX``, which is sharp for nearly orthogonal columns."""
+    size = float(np.abs(X[:, :1]).max(initial=0))
+    unit = size if size > SAFE_MAX or 0 < size < SAFE_MIN else 1.0
+    X = X if unit == 1 else X / unit
+    return unit * largest(np.abs(adjoint(X) @ X).sum(axis=0)) ** 0.5

@@ -1,7 +1,7 @@
 """Tall matrices kept as a core and a chain of low-rank stages.
 
 Inverse square roots and null-space bases both change by *splicing*: a few directions are
-rotated out, and a few explicit columns are put in. A splice of q directions costs O(n q)
+rotated out, and a few columns are put in. A splice of q directions costs O(n q)
 to store and to apply, whatever the core is.
 """
 
@@ -77,27 +77,37 @@ class Reflector:
             return np.eye(self.size, self.width)
         return np.eye(self.size, self.width) - self.Y @ (self.T @ adjoint(self.Y[: self.width]))
 
-    def complement(self, Z: Array) -> Array:
-        """Return ``Q⊥ Z``."""
-        padded = np.concatenate([np.zeros((self.width, Z.shape[1])), Z])
-        return padded - self.Y @ (self.T @ (adjoint(self.Y[self.width :]) @ Z))
+    def apply(self, Z: Array) -> Array:
+        """Return ``[Q, Q⊥] Z``."""
+        return Z - self.Y @ (self.T @ (adjoint(self.Y) @ Z)) if self.T.size else Z
 
-    def complement_adjoint(self, Z: Array) -> Array:
-        """Return ``Q⊥ᴴ Z``."""
-        return Z[self.width :] - self.Y[self.width :] @ (adjoint(self.T) @ (adjoint(self.Y) @ Z))
+    def apply_adjoint(self, Z: Array) -> Array:
+        return Z - self.Y @ (adjoint(self.T) @ (adjoint(self.Y) @ Z)) if self.T.size else Z
 
 
 @dataclass(frozen=True)
 class _Stage:
-    """``B ↦ [L B Q⊥, X]``, where the sparse ``L`` and the reflector may be missing."""
+    """``B ↦ [L B Q⊥, [L B Q, X] T]``, where the sparse ``L`` may be missing."""
 
+    out: Reflector
     X: Array
-    reflector: Reflector | None = None
+    T: Array
     L: Any = None
 
     @property
     def cost(self) -> int:
-        return STAGE_OVERHEAD + self.X.size + (2 * self.reflector.Y.size if self.reflector else 0)
+        return STAGE_OVERHEAD + 2 * self.out.Y.size + self.X.size
+
+    def split(self, Y: Array) -> tuple[Array, Array]:
+        """Return the coefficients of ``B`` and those of ``X``."""
+        kept, q = len(Y) - self.T.shape[1], self.out.width
+        mixed = self.T @ Y[kept:]
+        return self.out.apply(np.concatenate([mixed[:q], Y[:kept]])), mixed[q:]
+
+    def join(self, Y: Array, tail: Array) -> Array:
+        """Apply the adjoint of `split`."""
+        Y, q = self.out.apply_adjoint(Y), self.out.width
+        return np.concatenate([Y[q:], adjoint(self.T) @ np.concatenate([Y[:q], tail])])
 
 
 class Basis:
@@ -116,12 +126,12 @@ class Basis:
     def apply(self, Y: Array) -> Array:
         tails = []
         for stage in reversed(self.stages):
-            cut = len(Y) - stage.X.shape[1]
-            tails.append(Y[cut:])
-            Y = stage.reflector.complement(Y[:cut]) if stage.reflector else Y[:cut]
+            Y, tail = stage.split(Y)
+            tails.append(tail)
         X = self.core.apply(Y)
         for stage in self.stages:
-            X = (X if stage.L is None else stage.L @ X) + stage.X @ tails.pop()
+            X, tail = X if stage.L is None else stage.L @ X, tails.pop()
+            X = X + stage.X @ tail if len(tail) else X
         return X
 
     def apply_adjoint(self, X: Array) -> Array:
@@ -131,8 +141,7 @@ class Basis:
             X = X if stage.L is None else stage.L.T @ X
         Y = self.core.apply_adjoint(X)
         for stage in self.stages:
-            head = stage.reflector.complement_adjoint(Y) if stage.reflector else Y
-            Y = np.concatenate([head, tails.pop()])
+            Y = stage.join(Y, tails.pop())
         return Y
 
     def dense(self) -> Array:
@@ -140,15 +149,21 @@ class Basis:
 
     def splice(self, out: Reflector | None = None, X: Array | None = None) -> Basis:
         """Return ``[B Q⊥, X]``: without the directions ``Q`` of ``out``, and with ``X``."""
-        X = np.zeros((self.shape[0], 0)) if X is None else X
-        kept = self.shape[1] - (out.width if out else 0)
-        if kept == self.shape[1] and X.shape[1] == 0:
+        n, k = self.shape
+        out, X = out or Reflector(np.zeros((k, 0))), np.zeros((n, 0)) if X is None else X
+        q, p = out.width, X.shape[1]
+        if q == p == 0:
             return self
-        return self._with(_Stage(X, out), kept + X.shape[1]) if kept else Basis.of(X)
+        return self.mix(out, X, np.eye(q + p, p, -q)) if q < k else Basis.of(X)
+
+    def mix(self, out: Reflector, X: Array, T: Array) -> Basis:
+        """Return ``[B Q⊥, [B Q, X] T]``, without applying ``B``."""
+        return self._with(_Stage(out, X, T), self.shape[1] - out.width + T.shape[1])
 
     def select(self, L: Any) -> Basis:
         """Return ``L B`` for a real sparse ``L``."""
-        return self._with(_Stage(np.zeros((L.shape[0], 0)), L=L), self.shape[1])
+        k, none = self.shape[1], np.zeros((L.shape[0], 0))
+        return self._with(_Stage(Reflector(np.zeros((k, 0))), none, none[:0], L), k)
 
     def _with(self, stage: _Stage, k: int) -> Basis:
         chain = Basis(self.core, (*self.stages, stage), k)

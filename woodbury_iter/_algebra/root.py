@@ -25,7 +25,7 @@ from math import hypot
 
 import numpy as np
 
-from .._linalg import SAFE_MAX, SAFE_MIN, Array, adjoint, estimate_norm, largest, nonzero, norms
+from .._linalg import Array, adjoint, largest, nonzero, norm_bound, norms, power_method
 from .._matrices.base import selector
 from .._solution import Unresolved
 from .basis import Basis, Reflector
@@ -38,6 +38,10 @@ NEVER_SUSPECT = 0.5
 NEGLIGIBLE_TOUCH = 4
 # A root this small is quicker to update as a whole than to take 2r directions out of.
 TINY_RANK = 12
+# A bound on ‖F‖ may grow by this factor in one update, though the norm itself may not grow.
+MILD_STRETCH = 3
+# A bound within this factor of the truth is not worth improving.
+TIGHT_ENOUGH = 4
 
 
 @dataclass(frozen=True)
@@ -63,10 +67,12 @@ class Root:
     def with_estimated_norms(self) -> Root:
         """Replace the norms, which updates only bound, by estimates."""
         F, d = self.F, self.scales[:, None]
-        norm = estimate_norm(F.apply, F.apply_adjoint, self.rank)
-        scaled = estimate_norm(
-            lambda y: d * F.apply(y), lambda x: F.apply_adjoint(d * x), self.rank
-        )
+        norm, weakest = power_method(F.apply, F.apply_adjoint, self.rank)
+        scaled = largest(d) * norm
+        if largest(d) > TIGHT_ENOUGH * norms(d * weakest)[0]:
+            scaled, _ = power_method(
+                lambda y: d * F.apply(y), lambda x: F.apply_adjoint(d * x), self.rank
+            )
         return replace(self, norm=norm, scaled_norm=scaled)
 
     def rescaled(self, scales: Array) -> Root:
@@ -119,7 +125,6 @@ def update(
     K[: len(W), : len(W)] += np.eye(len(W))
     _, sigma, Th = np.linalg.svd(K, full_matrices=False)
     T = adjoint(Th)
-    X = np.concatenate([root.F.apply(reflector.leading()), N1], axis=1)
 
     # The uncertainty of each σ² has four sources: the old root's defect; errors in C, which
     # grow with the old condition number; errors in SᴴS; and rounding in F Q and the SVD.
@@ -132,32 +137,37 @@ def update(
     trusted = sigma**2 > np.minimum(TRUST * uncertainty, NEVER_SUSPECT**2)
 
     sigma = sigma[trusted]
-    columns = X @ (T[:, trusted] / sigma)
     t, g = max(1.0, largest(1 / sigma)), largest(gain[trusted] / sigma)
     amplification = max(1.0, largest(share[trusted] / sigma))
-    # Two bounds on the new norms: the first is sharp if no direction has shrunk by much.
-    if t < 2**0.5 and not N1.size:
-        norm, scaled_norm = t * root.norm, t * root.scaled_norm
-    else:
-        norm = _joint_norm(root.norm, columns)
-        scaled_norm = _joint_norm(root.scaled_norm, root.scales[:, None] * columns)
-    return Root(
-        F=root.F.splice(reflector, columns),
-        N=root.N,
-        scales=root.scales,
-        norm=norm,
-        scaled_norm=scaled_norm,
-        defect=root.defect * amplification**2 + in_C * t * g + in_S * g**2 + in_sigma * t,
-        leak=root.leak,
-    ), X @ T[:, ~trusted]
+    defect = root.defect * amplification**2 + in_C * t * g + in_S * g**2 + in_sigma * t
+    F, norm, scaled_norm = _new_factor(root, reflector, N1, T[:, trusted] / sigma)
+    suspects = _directions(root.F, reflector, N1, T[:, ~trusted])
+    return Root(F, root.N, root.scales, norm, scaled_norm, defect, root.leak), suspects
 
 
-def _joint_norm(norm: float, columns: Array) -> float:
-    """Bound ``‖[F Q⊥, columns]‖``, given ``‖F‖``."""
-    size = float(np.abs(columns[:, :1]).max(initial=0))
-    unit = size if size > SAFE_MAX or 0 < size < SAFE_MIN else 1.0
-    columns = columns if unit == 1 else columns / unit
-    return hypot(norm, unit * largest(np.abs(adjoint(columns) @ columns).sum(axis=0)) ** 0.5)
+def _directions(F: Basis, out: Reflector, N1: Array, T: Array) -> Array:
+    """Return ``[F Q, N₁] T``."""
+    if T.shape[1] == 0:
+        return N1[:, :0]
+    return F.apply(out.leading() @ T[: out.width]) + N1 @ T[out.width :]
+
+
+def _new_factor(root: Root, out: Reflector, N1: Array, T: Array) -> tuple[Basis, float, float]:
+    """Return ``[F Q⊥, [F Q, N₁] T]``, and bounds on its norm before and after scaling.
+
+    Forming ``F Q`` would double the triangular solves of an update. So it stays a product,
+    unless ``T`` stretches it so much that only its entries give sharp bounds.
+    """
+    d, stretch = root.scales[:, None], max(1.0, norm_bound(T[: out.width]))
+    if stretch > MILD_STRETCH:
+        X = _directions(root.F, out, N1, T)
+        norm, scaled = hypot(root.norm, norm_bound(X)), hypot(root.scaled_norm, norm_bound(d * X))
+        return root.F.splice(out, X), norm, scaled
+    norm, scaled = stretch * root.norm, stretch * root.scaled_norm
+    if N1.size:
+        X = N1 @ adjoint(np.linalg.qr(adjoint(T[out.width :]), mode="r"))  # as large as N₁ T₂
+        norm, scaled = norm + norm_bound(X), scaled + norm_bound(d * X)
+    return root.F.mix(out, N1, T), norm, scaled
 
 
 def _free_null_directions(root: Root, V: Array, eps: float) -> tuple[Root, Array]:

@@ -17,6 +17,9 @@ from .._sparsity import MINIMUM_DEGREE, SYMMETRIC
 
 # Columns are sorted by length in steps of this, which leaves a mesh in its own order.
 LONG_COLUMN = 64
+# Wider solves wake the threads of SciPy's BLAS, which then spin and stall those of NumPy's.
+# A few columns do not repay that.
+THIN_PANEL = 3
 
 _CHOLMOD_OPTIONS = threading.Lock()
 
@@ -36,13 +39,15 @@ class _Engine:
         raise NotImplementedError
 
     def _in_own_type(self, X: Array, adjoint: bool) -> Array:
+        def solve(Z: Array) -> Array:
+            # More than a PANEL would fall out of cache between supernodes.
+            width = PANEL if Z.shape[1] >= PANEL else THIN_PANEL
+            parts = [self._solve(panel, adjoint) for panel in panels(Z, width)]
+            return np.hstack(parts) if parts[1:] else parts[0]
+
         if X.size == 0:
             return X
-        if X.shape[1] > PANEL:  # more would fall out of cache between supernodes
-            return np.hstack([self._in_own_type(panel, adjoint) for panel in panels(X)])
-        if self.G.dtype.kind == "c":
-            return self._solve(X.astype(complex), adjoint)
-        return by_parts(lambda Z: self._solve(Z, adjoint), X)
+        return solve(X.astype(complex)) if self.G.dtype.kind == "c" else by_parts(solve, X)
 
     def apply(self, Y: Array) -> Array:
         return self._in_own_type(Y, adjoint=False)
@@ -76,8 +81,8 @@ class SuperLU(_Engine):
 class Cholmod(_Engine):
     """CHOLMOD, as bundled in the wheels of cvxopt."""
 
-    # cholmod_solve's codes for the systems L, Lᴴ, D, P and Pᵀ.
-    L, LH, D, P, PT = 4, 5, 6, 7, 8
+    # cholmod_solve's codes for the systems L, Lᴴ, D and P.
+    L, LH, D, P = 4, 5, 6, 7
 
     def __init__(self, G: sp.csc_array) -> None:
         from cvxopt import cholmod, matrix, spmatrix
@@ -85,9 +90,8 @@ class Cholmod(_Engine):
         super().__init__(G)
         # cvxopt takes time quadratic in the length of a column to build its matrix. With long
         # columns last, those of the lower triangle are short.
-        self.order = np.argsort(np.diff(G.indptr) // LONG_COLUMN, kind="stable")
-        self.position = np.argsort(self.order)
-        lower = sp.tril(G[self.order][:, self.order], format="coo")
+        order = np.argsort(np.diff(G.indptr) // LONG_COLUMN, kind="stable")
+        lower = sp.tril(G[order][:, order], format="coo")
         row, column = (matrix(index.astype(np.int64)) for index in (lower.row, lower.col))
         values = np.where(lower.row == lower.col, lower.data.real, lower.data)
         S = spmatrix(matrix(values), row, column, G.shape)
@@ -100,20 +104,21 @@ class Cholmod(_Engine):
                 cholmod.numeric(S, self.factor)
             finally:
                 cholmod.options = saved
-        inverse_pivots = self._systems(np.ones((G.shape[0], 1), G.dtype), self.D).real
+        inverse_pivots = self._system(np.ones((len(order), 1), G.dtype), self.D).real
         if not (inverse_pivots > 0).all():
             raise ArithmeticError("a pivot is not positive")
         self.weights = np.sqrt(inverse_pivots)
+        self.order = self._system(order[:, None].astype(G.dtype), self.P)[:, 0].real.astype(int)
+        self.position = np.argsort(self.order)
 
     def _solve(self, X: Array, adjoint: bool) -> Array:
         if adjoint:
-            return self.weights * self._systems(X[self.order], self.P, self.L)
-        return self._systems(self.weights * X, self.LH, self.PT)[self.position]
+            return self.weights * self._system(X.take(self.order, axis=0), self.L)
+        return self._system(self.weights * X, self.LH)[self.position]
 
-    def _systems(self, X: Array, *systems: int) -> Array:
+    def _system(self, X: Array, system: int) -> Array:
         from cvxopt import cholmod, matrix
 
         B = matrix(np.asfortranarray(X))
-        for system in systems:
-            cholmod.solve(self.factor, B, sys=system)
+        cholmod.solve(self.factor, B, sys=system)
         return np.asarray(B)

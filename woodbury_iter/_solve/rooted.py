@@ -15,7 +15,7 @@ import numpy as np
 
 from .._algebra.basis import Basis, Projected
 from .._algebra.rank import MAX_DEFECT
-from .._algebra.root import Root
+from .._algebra.root import TIGHT_ENOUGH, Root
 from .._linalg import Array, Map, largest, nonzero, norms
 from .._matrices.base import Matrix, normal_residual
 from .._solution import Unresolved
@@ -29,8 +29,6 @@ MAX_REFINEMENTS = 32
 DISTORTION = 4
 # A root this good is used as it is for Gram solves and for whitening.
 GRAM_DEFECT, WHITENING_DEFECT = 1e-12, 1e-9
-# Bounds within this factor of the truth are not worth improving for an error estimate.
-TIGHT_ENOUGH = 4
 
 
 class Start(NamedTuple):
