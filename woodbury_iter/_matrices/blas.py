@@ -9,7 +9,7 @@ import os
 
 import numpy as np
 
-from .._linalg import Array, adjoint, inner
+from .._linalg import Array, adjoint
 
 
 def _uses_avx512() -> bool:
@@ -21,6 +21,8 @@ def _uses_avx512() -> bool:
 
 
 AVX512 = _uses_avx512()
+# Its AVX-512 kernels multiply small matrices in place, without packing them first.
+TILE_HEIGHT, TILED_WIDTHS = 500, range(9, 65)
 
 
 def thin_product(A: Array, W: Array) -> Array:
@@ -29,10 +31,22 @@ def thin_product(A: Array, W: Array) -> Array:
 
 
 def gram(W: Array) -> Array:
-    """Return ``WᴴW``."""
-    if not AVX512 or W.shape[1] < 8:
+    """Return ``WᴴW``. The AVX-512 form sums small tiles of its lower triangle."""
+    m, k = W.shape
+    if not (AVX512 and W.dtype.kind == "f" and m >= TILE_HEIGHT and k in TILED_WIDTHS):
         return adjoint(W) @ W
-    G = np.empty((W.shape[1],) * 2, W.dtype)
-    G[:, :-1] = adjoint(W) @ W[:, :-1]  # operands that differ keep NumPy from syrk
-    G[:-1, -1], G[-1, -1:] = G[-1, :-1].conj(), inner(W[:, -1:], W[:, -1:])
-    return G
+    left, width = m % TILE_HEIGHT, 16 if k > 16 else 8
+    G, runs = W[:left].T @ W[:left], W[left:].reshape(-1, TILE_HEIGHT, k)
+    for j in range(0, k, width):
+        i = max(j - 1, 0)  # operands that differ keep NumPy from syrk
+        G[i:, j : j + width] += (runs[:, :, i:].mT @ runs[:, :, j : j + width]).sum(axis=0)
+    return np.where(np.tri(k, dtype=bool), G, G.T)
+
+
+def side_by_side(parts: list[Array]) -> Array:
+    """Join thin blocks, and add a zero column if that makes their product faster.
+
+    Kernels take four columns at a time, and three left over cost them two more rounds.
+    """
+    spare = sum(part.shape[1] for part in parts) % 4 == 3
+    return np.concatenate([*parts, np.zeros((len(parts[0]), int(spare)))], axis=1)

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from .._linalg import Array, adjoint, double
 from .base import BLOCK_ENTRIES, Matrix, blocks
-from .blas import gram
+from .blas import gram, side_by_side
 from .stored import Sparse
 from .updated import LowRank
 
@@ -48,15 +48,18 @@ def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
     width = sum(factor.shape[1] for factor in factors)
 
     def on_block(block: Matrix, *parts: Matrix) -> tuple[Array, Array]:
-        W = np.concatenate([p.dense() for p in parts], axis=1) if parts[1:] else parts[0].dense()
-        return block.rmatmat(W), gram(W)
+        join = side_by_side if block.height else np.hstack
+        W = join([part.dense() for part in parts]) if parts[1:] else parts[0].dense()
+        WhW = gram(W)[:width, :width]  # before A pushes W out of the cache
+        return block.rmatmat(W)[:, :width], WhW
 
     def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         return a[0] + b[0], a[1] + b[1]
 
     def task(*local: Matrix) -> tuple[Array, Array]:
         # Blocks of W stay in cache. A sparse A is not cut, since slicing it costs a copy.
-        height = local[0].height and max(BLOCK_ENTRIES // (8 * width), MIN_HEIGHT)
+        own = local[0].height
+        height = own and max(min(2 * BLOCK_ENTRIES // width, 16 * own), MIN_HEIGHT)
         with np.errstate(over="ignore", invalid="ignore"):  # the factors may be unchecked
             return reduce(combine, (on_block(*block) for block in blocks(*local, height=height)))
 
