@@ -147,17 +147,35 @@ def _envelope(G: sp.csr_array) -> Cost:
     return Cost(widths.sum(), (widths**2).sum())
 
 
+def hubs(G: Any) -> Array:
+    """Return the mask of the columns of ``G`` to eliminate last, without ordering them.
+
+    Minimum degree takes time quadratic in the length of a column. Hubs are so few that
+    their clique has no more entries than ``G``.
+    """
+    counts = np.diff(G.indptr)
+    most = min(int((2 * G.nnz) ** 0.5), len(counts) - 1)
+    return counts > max(HUB * np.median(counts), np.sort(counts)[-1 - most])
+
+
+def elimination_order(G: Any) -> Array:
+    """Return SuperLU's minimum-degree order, with the hubs last."""
+    last = hubs(G)
+    rest = np.flatnonzero(~last)
+    sizes = abs(G[rest][:, rest])
+    dominant = narrow(sp.csc_array(sizes + sp.diags_array(sizes.sum(axis=1))))
+    # An incomplete factorisation that drops everything is the cheap way to get the ordering.
+    empty = spilu(dominant, drop_tol=1e9, fill_factor=1, permc_spec=MINIMUM_DEGREE, **SYMMETRIC)
+    return np.concatenate([rest[np.argsort(empty.perm_c)], np.flatnonzero(last)])
+
+
 def _minimum_degree(G: sp.csr_array) -> Cost:
     """Bound the factor under the ordering that SuperLU would use.
 
     Eliminating a connected set of unknowns joins its boundary into a clique, so no column
     is longer than that boundary plus the part of the set that is yet to come.
     """
-    n = G.shape[0]
-    dominant = narrow(sp.csc_array(G + sp.diags_array(G.sum(axis=1))))
-    # An incomplete factorisation that drops everything is the cheap way to get the ordering.
-    empty = spilu(dominant, drop_tol=1e9, fill_factor=1, permc_spec=MINIMUM_DEGREE, **SYMMETRIC)
-    order = np.argsort(empty.perm_c)
+    n, order = G.shape[0], elimination_order(G)
     G, done, entries, flops = G[order][:, order], 0, 0.0, 0.0
     while done < n:
         stop = n - (n - done) * 2 // 3

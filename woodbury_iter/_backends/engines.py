@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from .._linalg import PANEL, Array, by_parts, panels
-from .._sparsity import MINIMUM_DEGREE, SYMMETRIC
+from .._sparsity import MINIMUM_DEGREE, SYMMETRIC, elimination_order, hubs, narrow
 
 # Columns are sorted by length in steps of this, which leaves a mesh in its own order.
 LONG_COLUMN = 64
@@ -59,14 +59,19 @@ class _Engine:
 class SuperLU(_Engine):
     def __init__(self, G: sp.csc_array) -> None:
         super().__init__(G)
+        order, ordering = np.arange(G.shape[0]), MINIMUM_DEGREE
+        if hubs(G).any():
+            order, ordering = elimination_order(G), "NATURAL"
+            G = narrow(G[order][:, order])
         try:
-            lu = splu(G, permc_spec=MINIMUM_DEGREE, **SYMMETRIC)
+            lu = splu(G, permc_spec=ordering, **SYMMETRIC)
         except RuntimeError as error:
             raise ArithmeticError(error) from error
         pivots = lu.U.diagonal().real
         if not ((pivots > 0).all() and np.array_equal(lu.perm_r, lu.perm_c)):
             raise ArithmeticError("a pivot is not positive")
-        self.position, self.order = lu.perm_c.copy(), np.argsort(lu.perm_c)
+        self.order = order[np.argsort(lu.perm_c)]
+        self.position = np.argsort(self.order)
         self.root_pivots, L = np.sqrt(pivots)[:, None], lu.L
         del lu
         # SuperLU's solves with a triangular matrix are far faster than spsolve_triangular.
@@ -85,12 +90,13 @@ class Cholmod(_Engine):
     L, LH, D, P = 4, 5, 6, 7
 
     def __init__(self, G: sp.csc_array) -> None:
-        from cvxopt import cholmod, matrix, spmatrix
+        from cvxopt import amd, cholmod, matrix, spmatrix
 
         super().__init__(G)
         # cvxopt takes time quadratic in the length of a column to build its matrix. With long
         # columns last, those of the lower triangle are short.
-        order = np.argsort(np.diff(G.indptr) // LONG_COLUMN, kind="stable")
+        counts = np.diff(G.indptr)
+        order = np.argsort(counts // LONG_COLUMN, kind="stable")
         lower = sp.tril(G[order][:, order], format="coo")
         row, column = (matrix(index.astype(np.int64)) for index in (lower.row, lower.col))
         values = np.where(lower.row == lower.col, lower.data.real, lower.data)
@@ -98,12 +104,15 @@ class Cholmod(_Engine):
         # Let CHOLMOD choose between its supernodal LLᴴ and its simplicial LDLᴴ, whose solves
         # are far faster on a thin factor. cvxopt has only global options.
         with _CHOLMOD_OPTIONS:
-            saved, cholmod.options = cholmod.options, {"supernodal": 1}
+            saved = cholmod.options, amd.options
+            cholmod.options = {"supernodal": 1, "nmethods": 1}
+            # AMD puts last the columns that are longer than this times √n.
+            amd.options = {"AMD_DENSE": min(counts[~hubs(G)].max() / len(counts) ** 0.5, 10.0)}
             try:
-                self.factor = cholmod.symbolic(S)
+                self.factor = cholmod.symbolic(S, amd.order(S))
                 cholmod.numeric(S, self.factor)
             finally:
-                cholmod.options = saved
+                cholmod.options, amd.options = saved
         inverse_pivots = self._system(np.ones((len(order), 1), G.dtype), self.D).real
         if not (inverse_pivots > 0).all():
             raise ArithmeticError("a pivot is not positive")
