@@ -1,12 +1,15 @@
-"""The most memory that a call holds in Python objects and NumPy arrays."""
+"""A limit on the memory that a block of code holds in Python objects and NumPy arrays."""
 
 import tracemalloc
+from contextlib import contextmanager
 
 
-def peak_memory(function):
+@contextmanager
+def allocating_under(limit):
     tracemalloc.start()
     try:
-        function()
-        return tracemalloc.get_traced_memory()[1]
+        yield
+        peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+    assert peak < limit

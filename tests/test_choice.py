@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
-from scipy.sparse.linalg import aslinearoperator, lsmr
+from scipy.sparse.linalg import aslinearoperator
 
 from woodbury_iter import (
     AMG,
@@ -28,34 +28,13 @@ from woodbury_iter import (
 )
 from woodbury_iter.distributed import DaskQR
 
-from . import data
-from .reference import H, Reference, random, relative_error, with_spectrum
-from .test_edits import peak_memory
-from .test_preconditioners import gradient, update_for
-
-needs_cholmod = pytest.mark.skipif(not find_spec("cvxopt"), reason="needs the extra cholmod")
-both_engines = pytest.mark.parametrize(
-    "engine", ["superlu", pytest.param("cholmod", marks=needs_cholmod)]
-)
+from .reference import random, relative_error, with_spectrum
+from .sparse import gradient, scattered, two_way, update_for
 
 
 @pytest.fixture
 def rng():
     return np.random.default_rng(1)
-
-
-def scattered(m, n, per_row):
-    """Return a matrix with entries in random places, whose Cholesky factor fills in."""
-    rng, count = np.random.default_rng(0), m * per_row
-    places = np.arange(count) // per_row, rng.integers(n, size=count)
-    return sp.csr_array((random(rng, count), places), shape=(m, n))
-
-
-def two_way(m, *levels):
-    """Return the dummies of two crossed factors."""
-    rng = np.random.default_rng(0)
-    dummies = [sp.eye_array(k, format="csr")[rng.integers(k, size=m)] for k in levels]
-    return sp.hstack(dummies, "csr")
 
 
 MATRICES = {
@@ -157,19 +136,6 @@ def test_refuses_what_would_exhaust_memory(backend):
         backend(scattered(600_000, 600_000, 3))
 
 
-@both_engines
-@pytest.mark.parametrize("name", ["well1033", "illc1033", "Maragal_2", "lp_e226"])
-def test_engines_on_collected_matrices(engine, name, rng):
-    A = data.matrix(name)
-    solver, b = SparseCholesky(A, engine=engine), random(rng, A.shape[0])
-    assert f"engine {engine}" in repr(solver)
-    U, V = update_for(rng, A, 2)
-    x, _, rank, _ = np.linalg.lstsq(A + U @ V.T, b, rcond=1e-12)
-    solution = lstsq(solver, b, U, V)
-    assert relative_error(solution.x, x) < 1e-9
-    assert solution.rank == rank
-
-
 def test_auto_engine_takes_cholmod_where_present():
     engine = "cholmod" if find_spec("cvxopt") else "superlu"
     assert f"engine {engine}" in repr(SparseCholesky(build("small sparse")))
@@ -181,32 +147,6 @@ def test_auto_engine_takes_cholmod_where_present():
 def test_direct_backends_need_entries(backend):
     with pytest.raises(TypeError, match="needs its entries; use LSQR"):
         backend(build("operator"))
-
-
-@both_engines
-@pytest.mark.parametrize("rest", ["full rank", "singular", "with empty columns"])
-def test_dense_rows_are_split_off(engine, rest, rng):
-    light = sp.vstack([gradient(10), sp.eye_array(100 * (rest == "full rank"), 100)]).toarray()
-    light[:, :4] *= rest != "with empty columns"
-    A = rng.permutation(np.vstack([light, random(rng, 3, 100, complex_=True)]))
-    solver, b = SparseCholesky(sp.csr_array(A), engine=engine), random(rng, len(A))
-    assert "3 dense rows" in repr(solver)
-    U, V = update_for(rng, A, 2, complex_=True)
-    Reference(A).check(lstsq(solver, b).x, b)
-    Reference(A, (U, V)).check(PseudoinverseUpdate(solver, U, V).refactorize() @ b, b)
-    gram_inverse = np.linalg.pinv(H(A) @ A, 1e-12)
-    assert relative_error(solver.solve(V), gram_inverse @ V) < 1e-9
-
-
-@both_engines
-def test_dense_rows_of_lp_fit2p(engine):
-    A, b = data.matrix("lp_fit2p_T"), data.rhs("lp_fit2p_T")
-    x = lsmr(A, b, atol=1e-15, btol=1e-15)[0]
-
-    def solve():
-        assert relative_error(lstsq(SparseCholesky(A, engine=engine), b).x, x) < 1e-8
-
-    assert peak_memory(solve) < 8 * A.shape[1] ** 2 / 2
 
 
 CHANGES = {

@@ -11,7 +11,7 @@ from woodbury_iter.regression import fit
 
 from .backends import BACKENDS
 from .data import table
-from .test_regression import DESIGNS, design, dummies, forms, mapped, on, refit, some_weights
+from .designs import DESIGNS, design, dummies, forms, mapped, on, refit, some_weights
 
 KINDS = ["classical", "HC1", "HC3", "jackknife"]
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from woodbury_iter import DenseQR, PseudoinverseUpdate, edits
 
 from .backends import BACKENDS, DIRECT, ROOTED
-from .memory import peak_memory
+from .memory import allocating_under
 from .reference import H, Reference, random, relative_error, with_spectrum
 
 DELETE = edits.delete_rows, edits.delete_columns
@@ -91,11 +91,6 @@ class Twin:
         reference.check(self.P.H @ c, c, adjoint=True)
         if self.knows_rank:
             assert self.P.rank == reference.rank
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
 
 
 @pytest.mark.parametrize("complex_", [False, True], ids=["real", "complex"])
@@ -326,14 +321,12 @@ def test_row_edits_allocate_nothing_of_length_m(backend, rng):
     m, B = 200_000, random(rng, 2, 4)
     solver = BACKENDS[backend](random(rng, m, 4))
 
-    def chain():
+    with allocating_under(m):  # one byte a row
         P = edits.delete_rows(solver, [5, -1])
         P = edits.append_rows(P, B)
         P = edits.replace_rows(P, slice(70, 72), B)
         P = edits.scale_rows(P, [9, m // 2], 3.0)
         assert edits.delete_rows(P, m // 3).rank == 4
-
-    assert peak_memory(chain) < m  # one byte a row
 
 
 def test_centering_keeps_sparse_data_sparse(rng):
@@ -342,10 +335,8 @@ def test_centering_keeps_sparse_data_sparse(rng):
     solver, x = BACKENDS["superlu"](A), random(rng, n)
     b = A @ x - (A @ x).mean()
 
-    def solve():
+    with allocating_under(8 * m * n / 4):
         assert relative_error(edits.center(solver) @ (b + 1), x) < 1e-12
-
-    assert peak_memory(solve) < 8 * m * n / 4
 
 
 @pytest.mark.parametrize(

@@ -22,11 +22,6 @@ both_fields = pytest.mark.parametrize("complex_", [False, True], ids=["real", "c
 pytestmark = pytest.mark.parametrize("method", [LSQR, LSMR])
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def iterates(P, b):
     seen = []
     P.solve(b, callback=seen.append)

@@ -4,8 +4,6 @@ import os
 import pickle
 import subprocess
 import sys
-import tracemalloc
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -14,23 +12,8 @@ import scipy.sparse as sp
 from woodbury_iter import LSQR, DenseQR, PseudoinverseUpdate, edits, factorize, lstsq
 from woodbury_iter.distributed import DaskQR
 
+from .memory import allocating_under
 from .reference import Reference, conditioned, random, relative_error, with_spectrum
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
-@contextmanager
-def allocating_under(limit):
-    tracemalloc.start()
-    try:
-        yield
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < limit
 
 
 def assign(A, index, value):

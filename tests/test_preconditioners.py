@@ -1,13 +1,10 @@
 """Sketch, Jacobi, AMG and users' own preconditioners, judged by accuracy and by counts."""
 
-import tracemalloc
-
 import numpy as np
-import pyamg
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
-from scipy.sparse.linalg import LinearOperator, aslinearoperator, spsolve
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from woodbury_iter import (
     AMG,
@@ -22,25 +19,12 @@ from woodbury_iter import (
 )
 
 from .backends import Counting, Textbook
+from .memory import allocating_under
 from .reference import H, Reference, conditioned, random, relative_error, with_spectrum
+from .sparse import update_for
 
 both_methods = pytest.mark.parametrize("method", [LSQR, LSMR])
 all_kinds = pytest.mark.parametrize("kind", ["sparse", "dct", "gaussian"])
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
-def gradient(side):
-    """Return the differences along the edges of a square grid."""
-    D = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
-    return sp.vstack([sp.kron(sp.eye_array(side), D), sp.kron(D, sp.eye_array(side))], "csr")
-
-
-def update_for(rng, A, r, complex_=False):
-    return tuple(random(rng, size, r, complex_=complex_) / np.sqrt(size) for size in A.shape)
 
 
 @all_kinds
@@ -115,13 +99,8 @@ def test_sketch_repeats_unless_asked_not_to(kind, rng):
 def test_sketch_is_built_in_blocks(form, rng):
     m, n = 200_000, 150
     A = form(sp.random_array((m, n), density=0.01, format="csr", rng=rng))
-    tracemalloc.start()
-    try:
+    with allocating_under(8 * m * n / 2):
         LSQR(A, preconditioner=Sketch())
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < 8 * m * n / 2
 
 
 @both_methods
@@ -160,60 +139,6 @@ def test_jacobi_cures_unequal_columns(method, form, rng):
     solution = lstsq(method(form(A * units), preconditioner=Jacobi()), b)
     assert relative_error(solution.x * units, np.linalg.lstsq(A, b)[0]) < 1e-11
     assert solution.iterations <= 70
-
-
-@both_methods
-@pytest.mark.parametrize(
-    "build", [None, pyamg.ruge_stuben_solver, pyamg.smoothed_aggregation_solver]
-)
-def test_amg_on_a_singular_gradient(method, build, rng):
-    A = gradient(18)
-    (U, V), b, c = update_for(rng, A, 3), random(rng, A.shape[0]), random(rng, A.shape[1])
-    solver = method(A, preconditioner=AMG(build))
-    for W in V, V - V.mean(axis=0):  # the first fills the null space, and the second spares it
-        P, pinv = PseudoinverseUpdate(solver, U, W), np.linalg.pinv(A + U @ W.T, 1e-12)
-        solution = P.solve(b)
-        assert relative_error(solution.x, pinv @ b) < 1e-10
-        assert relative_error(P.H @ c, pinv.T @ c) < 1e-10
-        assert solution.iterations <= 50
-
-
-@both_methods
-def test_amg_iterations_stay_flat_as_the_grid_grows(method, rng):
-    counts = []
-    for side in 32, 104:
-        A = gradient(side)
-        b = random(rng, A.shape[0])
-        x = np.append(0, spsolve(sp.csc_array(A.T @ A)[1:, 1:], (A.T @ b)[1:]))
-        solution = lstsq(method(A, preconditioner=AMG()), b)
-        assert relative_error(solution.x, x - x.mean()) < 1e-10
-        counts.append(solution.iterations)
-    assert counts[1] <= min(1.5 * counts[0], 40)
-
-
-def test_amg_on_a_complex_pde(rng):
-    G = gradient(20)
-    A = sp.csr_array(sp.vstack([G, 0.1 * sp.eye_array(400)]) * np.exp(0.1j * np.arange(400)))
-    (U, V), b = update_for(rng, A, 2, True), random(rng, A.shape[0])
-    solution = lstsq(LSMR(A, preconditioner=AMG()), b, U, V)
-    assert relative_error(solution.x, np.linalg.lstsq(A + U @ H(V), b)[0]) < 1e-11
-    assert solution.iterations < lstsq(LSMR(A, preconditioner=None), b, U, V).iterations
-
-
-def test_amg_builds_once_from_the_gram_matrix(rng):
-    A, given = gradient(10), []
-    A.indices, A.indptr = A.indices.astype(np.int64), A.indptr.astype(np.int64)
-
-    def build(G):
-        given.append(G)
-        return pyamg.smoothed_aggregation_solver(G)
-
-    before = np.random.get_state()  # noqa: NPY002
-    lstsq(LSQR(A, preconditioner=AMG(build)), random(rng, A.shape[0]), *update_for(rng, A, 2))
-    np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
-    (G,) = given
-    assert (G.format, G.indices.dtype) == ("csr", np.int32)
-    assert relative_error(G.toarray(), (A.T @ A).toarray()) < 1e-9
 
 
 def vector_only(A):
@@ -265,8 +190,3 @@ def test_bad_preconditioner_is_never_silently_wrong(method, diagonal, rng):
 def test_bad_options(preconditioner, error, message, rng):
     with pytest.raises(error, match=message):
         LSQR(random(rng, 9, 4), preconditioner=preconditioner())
-
-
-def test_amg_needs_entries():
-    with pytest.raises(TypeError, match="AMG needs its entries"):
-        LSQR(Counting(np.eye(4)), preconditioner=AMG())

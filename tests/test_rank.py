@@ -1,7 +1,5 @@
 """The true pseudoinverse, at any rank and in any shape."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -22,6 +20,7 @@ from woodbury_iter import (
 
 from . import data
 from .backends import BACKENDS, ROOTED
+from .memory import allocating_under
 from .reference import H, Reference, conditioned, random, relative_error, with_spectrum
 
 
@@ -195,14 +194,9 @@ def test_student_and_lecturer_effects_stay_sparse():
     ratings = data.table("InstEval")
     students, lecturers, y = dummies(ratings["s"]), dummies(ratings["d"]), ratings["y"].to_numpy()
     A = sp.hstack([students, lecturers], format="csr")
-    tracemalloc.start()
-    try:
+    with allocating_under(8 * 4100**2):  # less than one dense Gram matrix
         solution = lstsq(SparseCholesky(A), y)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
     assert solution.rank == 4099
-    assert peak < 8 * 4100**2  # less than one dense Gram matrix
     N = np.repeat([[1.0], [-1.0]], [students.shape[1], lecturers.shape[1]], axis=0)
     for x in solution.x, lstsq(A, y).x:
         check_minimum_norm(A, y, x, N)

@@ -11,7 +11,7 @@ from statsmodels.regression.rolling import RollingOLS
 
 from woodbury_iter.regression import rolling
 
-from .test_regression import DESIGNS, design, mapped, refit
+from .designs import DESIGNS, design, mapped, refit
 
 
 def check(result, X, y, window, step=1, intercept=True, tol=1e-9, only=None):

@@ -16,7 +16,7 @@ from sklearn.utils.estimator_checks import estimator_checks_generator
 
 from woodbury_iter.sklearn import WoodburyRegressor
 
-from .test_regression import design, forms, refit, some_weights
+from .designs import design, forms, refit, some_weights
 
 
 def name(value):

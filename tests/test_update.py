@@ -21,7 +21,7 @@ from woodbury_iter import (
 )
 
 from .backends import BACKENDS, DIRECT, Counting
-from .memory import peak_memory
+from .memory import allocating_under
 from .reference import H, Reference, conditioned, random, relative_error, with_spectrum
 
 M, N, R = 90, 8, 2
@@ -280,13 +280,17 @@ def test_nothing_of_the_size_of_a_dense_matrix_is_allocated(order, rng):
     m, n, r = 40_000, 100, 2
     A = np.asarray(rng.random((m, n)) - 0.5, order=order)
     U, V, b = random(rng, m, r) / 10, random(rng, n, r) / 10, random(rng, m)
-    built = []
-    assert peak_memory(lambda: built.append(DenseQR(A))) < A.nbytes / 2
-    solver, budget = built[0], 8 * (m + n) * (r + 1) * A.itemsize
-    assert peak_memory(lambda: lstsq(solver, b, U, V)) < budget
-    assert peak_memory(lambda: lstsq(solver, 1j * b, U, V)) < 2 * budget
-    assert peak_memory(lambda: PseudoinverseUpdate(solver, U, V).H @ V[:, 0]) < budget
-    assert peak_memory(lambda: PseudoinverseUpdate(solver, U, V).refactorize()) < A.nbytes / 2
+    with allocating_under(A.nbytes / 2):
+        solver = DenseQR(A)
+    budget = 8 * (m + n) * (r + 1) * A.itemsize
+    with allocating_under(budget):
+        lstsq(solver, b, U, V)
+    with allocating_under(2 * budget):
+        lstsq(solver, 1j * b, U, V)
+    with allocating_under(budget):
+        PseudoinverseUpdate(solver, U, V).H @ V[:, 0]
+    with allocating_under(A.nbytes / 2):
+        PseudoinverseUpdate(solver, U, V).refactorize()
 
 
 @pytest.mark.parametrize("backend", [SparseCholesky, LSQR])
@@ -295,6 +299,7 @@ def test_a_singular_sparse_matrix_with_a_dense_update_stays_sparse(backend, rng)
     A = sp.vstack([sp.eye_array(n) + sp.eye_array(n, k=1) / 4, sp.eye_array(n)], format="csr")
     A = A @ sp.diags_array(np.arange(n).clip(max=1.0))
     u, v, x = random(rng, 2 * n) / 100, A.T @ random(rng, 2 * n) / 100, A.T @ random(rng, 2 * n)
-    b, found = A @ x + u * (v @ x), []
-    assert peak_memory(lambda: found.append(lstsq(backend(A), b, u, v).x)) < 8 * n * n / 4
-    assert_allclose(found[0], x, atol=1e-10)
+    b = A @ x + u * (v @ x)
+    with allocating_under(8 * n * n / 4):
+        found = lstsq(backend(A), b, u, v).x
+    assert_allclose(found, x, atol=1e-10)

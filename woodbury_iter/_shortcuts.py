@@ -1,6 +1,6 @@
 """Solves that start from what is known of the factorised matrix: ``A⁺b``, or ``(AᴴA)⁻¹``."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -8,12 +8,25 @@ from . import _solving
 from ._algebra.paper import PaperForm
 from ._linalg import Array, adjoint, nonzero, norms, probes
 from ._matrices.base import Matrix
-from ._solve.inverse import Answer, Goal, Inverse
-from ._solve.rooted import RootInverse, Start
+from ._solve.inverse import Answer, Goal, Inverse, Start
+from ._solve.rooted import RootInverse
 from ._state import State
 
 # Probes of a base solution, and the factor by which what they see is taken to be too small.
 STALE_PROBES, STALE_MARGIN = 3, 10
+
+
+def _staleness(origin: State, name: str, draw: Callable[[], Array], B: Matrix, X0: Array) -> Array:
+    """Sample the error in ``X0`` by ``Yᴴ(B − A X0)``, for stored probes ``Y = A draw()``.
+
+    It vanishes if ``X0 = A⁺B``, and costs O(m + n).
+    """
+    if name not in origin.cache:
+        Y = origin.matrix.matmat(draw())
+        origin.cache[name] = Y, origin.matrix.rmatmat(Y)
+    Y, AhY = origin.cache[name]
+    with np.errstate(over="ignore", invalid="ignore"):  # X0 may be anything
+        return norms(adjoint(Y) @ B.dense() - adjoint(AhY) @ X0) / Y.shape[1] ** 0.5
 
 
 def _gradient_at_base(
@@ -21,8 +34,8 @@ def _gradient_at_base(
 ) -> Answer | None:
     """Solve after one update without reading ``A``, if ``X0 = A⁺B`` allows it.
 
-    As ``Aᴴ(b − A x0) = 0``, the gradient at ``x0`` needs only ``AᴴU`` and ``UᴴU``. Stored
-    probes ``y = A F ω`` test that premise: ``yᴴ(b − A x0)`` samples the whitened error in ``x0``.
+    As ``Aᴴ(b − A x0) = 0``, the gradient at ``x0`` needs only ``AᴴU`` and ``UᴴU``. Probes
+    ``A F ω`` test that premise, and measure the whitened error in ``x0``.
     """
     origin = state.origin
     base = origin.inverse if origin and state.products else None
@@ -31,12 +44,9 @@ def _gradient_at_base(
     assert origin and state.products
     if base.deficient or state.method.distributed:
         return None
-    if "probe" not in origin.cache:
-        Y = origin.matrix.matmat(base.F.apply(probes(base.rank, STALE_PROBES)))
-        origin.cache["probe"] = Y, origin.matrix.rmatmat(Y)
-    (Y, AhY), (term,), (AhU, UhU), b = origin.cache["probe"], state.since, state.products, B.dense()
+    stale = _staleness(origin, "root", lambda: base.F.apply(probes(base.rank, STALE_PROBES)), B, X0)
+    (term,), (AhU, UhU), b = state.since, state.products, B.dense()
     with np.errstate(over="ignore", invalid="ignore"):  # X0 may be anything
-        stale = norms(adjoint(Y) @ b - adjoint(AhY) @ X0) / np.sqrt(STALE_PROBES)
         w = term.V.rmatmat(X0)
         gradient = term.V.matmat(term.U.rmatmat(b) - adjoint(AhU) @ X0 - UhU @ w) - AhU @ w
         # The update amplifies a whitened error by at most the root of the defect's growth.
@@ -82,13 +92,9 @@ class PaperRoute(Inverse):
         return bool(error[0] <= tolerance**0.5 * norms(v)[0])
 
     def _is_current(self, X0: Array, B: Matrix) -> bool:
-        """Test ``yᴴ(b − A x0) = 0`` for a stored ``y = A (AᴴA)⁻¹ω``, which samples ``x* − x0``."""
+        """Test ``X0`` with the probe ``A (AᴴA)⁻¹ω``, which measures ``x* − x0``."""
         origin = self.origin
-        if "paper probe" not in origin.cache:
-            y = origin.matrix.matmat(self._gram(probes(len(X0), 1)))
-            origin.cache["paper probe"] = y, origin.matrix.rmatmat(y)
-        y, Ahy = origin.cache["paper probe"]
-        stale = np.abs(adjoint(y) @ B.dense() - adjoint(Ahy) @ X0)[0]
+        stale = _staleness(origin, "gram", lambda: self._gram(probes(len(X0), 1)), B, X0)
         return bool((stale <= STALE_MARGIN * origin.method.settings.default_rtol * norms(X0)).all())
 
     def solve(self, B: Matrix, goal: Goal, X0: Array | None = None) -> Answer:

@@ -28,8 +28,7 @@ from ._matrices.passes import cross_products
 from ._operators import BlockOperator, HermitianOperator, MatrixOperator
 from ._shortcuts import unrefined, with_base_solution
 from ._solution import Solution
-from ._solve.inverse import Answer, Goal, Inverse
-from ._solve.rooted import RootInverse, Start
+from ._solve.inverse import Start
 from ._state import State
 
 
@@ -251,10 +250,6 @@ def _share_one_pass(
     if not in_safe_range(sizes):  # zero, extreme or not finite: the usual checks sort that out
         return None, _solving.forward
     U.scales, B.scales = sizes[:r], sizes[r:]
-
-    def action(inverse: Inverse, B: Matrix, goal: Goal) -> Answer:
-        if not isinstance(inverse, RootInverse):
-            return inverse.solve(B, goal)
-        return inverse.solve(B, goal, Start(0.0, AhW[:, r:] + V.matmat(WhW[:r, r:]), sizes[r:]))
-
-    return (AhW[:, :r], WhW[:r, :r]), action
+    with np.errstate(over="ignore", invalid="ignore"):  # V is yet to be checked
+        start = Start(0.0, AhW[:, r:] + V.matmat(WhW[:r, r:]), sizes[r:])
+    return (AhW[:, :r], WhW[:r, :r]), lambda inverse, B, goal: inverse.solve_from(start, B, goal)

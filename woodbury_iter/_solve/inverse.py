@@ -43,6 +43,15 @@ class Goal(NamedTuple):
     report: Callable[[Array], object] = _ignore  # called with each iterate
 
 
+class Start(NamedTuple):
+    """A point ``X`` with its gradient ``Aᴴ(B − A X)``, obtained without a pass of its own."""
+
+    X: Array | float
+    gradient: Array
+    residual: Array  # size of what the gradient was summed from
+    doubt: Array | float = 0.0  # further error in the whitened gradient
+
+
 class Answer(NamedTuple):
     X: Array
     error: float
@@ -62,6 +71,10 @@ class Inverse(ABC):
     @abstractmethod
     def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
         """Return ``A⁺ᴴC``."""
+
+    def solve_from(self, start: Start, B: Matrix, goal: Goal) -> Answer:
+        """Return ``A⁺B``, taking ``start`` in place of a first pass where that is possible."""
+        return self.solve(B, goal)
 
     def once(self, B: Matrix) -> Answer:
         """Return ``A⁺B`` unchecked, by a fixed linear map where there is one."""

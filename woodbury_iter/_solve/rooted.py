@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil, log, sqrt
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from .._algebra.root import TIGHT_ENOUGH, Root
 from .._linalg import Array, Map, largest, nonzero, norms
 from .._matrices.base import Matrix, normal_residual
 from .._solution import Unresolved
-from .inverse import Answer, Goal, Inverse, Settings, in_range
+from .inverse import Answer, Goal, Inverse, Settings, Start, in_range
 from .krylov import Iterate, craig
 from .restart import NOISE_SLACK, restart
 
@@ -29,15 +28,6 @@ MAX_REFINEMENTS = 32
 DISTORTION = 4
 # A root this good is used as it is for Gram solves and for whitening.
 GRAM_DEFECT, WHITENING_DEFECT = 1e-12, 1e-9
-
-
-class Start(NamedTuple):
-    """A point ``X`` with its gradient ``Aᴴ(B − A X)``, obtained without a pass of its own."""
-
-    X: Array | float
-    gradient: Array
-    residual: Array  # size of what the gradient was summed from
-    doubt: Array | float = 0.0  # further error in the whitened gradient
 
 
 class RootInverse(Inverse):
@@ -90,7 +80,10 @@ class RootInverse(Inverse):
             return X, size, Answer(X, relative, 0)
         return X, size, None
 
-    def solve(self, B: Matrix, goal: Goal, start: Start | None = None) -> Answer:
+    def solve(self, B: Matrix, goal: Goal) -> Answer:
+        return self.solve_from(None, B, goal)
+
+    def solve_from(self, start: Start | None, B: Matrix, goal: Goal) -> Answer:
         if self.truncation:
             report = goal.report
             goal = Goal(0.0, lambda X: report(self._finish(X)))
