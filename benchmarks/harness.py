@@ -31,6 +31,8 @@ SLOW = 1.5
 BUDGET, FEWEST, MOST = 0.8, 3, 15
 # Calls shorter than this are timed in batches.
 BATCH = 0.01
+# Calls of each function in a race, and in one turn where they are kept apart.
+RACED, BURST = 30, 6
 
 
 class Unavailable(Exception):
@@ -65,12 +67,20 @@ class Run:
             best = min(best, min(times) / number)
         return Timed(Seconds(best), value)
 
-    def race(self, *functions: Callable[[], Any]) -> list[Seconds]:
-        """Return the best time of each, taking turns so that a busy spell slows all alike."""
+    def race(self, *functions: Callable[[], Any], apart: bool = False) -> list[Seconds]:
+        """Return the best time of each, taking turns so that a busy spell slows all alike.
+
+        Functions that use different BLAS libraries must be kept ``apart``: each turn is then a
+        pause and a few calls.
+        """
+        calls = self.size(BURST, 1) if apart else 1
+
+        def turn(function: Callable[[], Any]) -> float:
+            time.sleep(self.size(PAUSE, 0) * apart)
+            return min(timeit.repeat(function, number=1, repeat=calls))
+
         time.sleep(self.size(PAUSE, 0))
-        rounds = [
-            [timeit.timeit(f, number=1) for f in functions] for _ in range(self.size(MOST, 1))
-        ]
+        rounds = [[turn(f) for f in functions] for _ in range(self.size(RACED // calls, 1))]
         return [Seconds(min(times)) for times in zip(*rounds, strict=True)]
 
 

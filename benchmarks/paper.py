@@ -1,6 +1,7 @@
 """The paper's experiment: Gaussian data, over a grid of widths and update ranks."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -39,20 +40,21 @@ def _width(run: Run, m: int, n: int) -> tuple[dict[str, Any], list[dict[str, Any
         scratch[f"error: {name}"] = error(x, references[MIDDLE])
     for r, problem in problems.items():
         x0 = solve(A.T @ problem.b)
-        seconds, floor = problem.against_floor(run, solver)
-        solution = lstsq(solver, *problem.arguments)
-        plain, given = run.time(problem.by_paper, solve), run.time(problem.by_paper, solve, x0)
+        ours, by_paper = partial(lstsq, solver, *problem.arguments), problem.by_paper
+        seconds, plain, given = run.race(
+            ours, partial(by_paper, solve), partial(by_paper, solve, x0), apart=True
+        )
+        raced, floor = problem.against_floor(run, solver)
         stepwise = run.time(_given_x0, solver, problem, x0)
-        peers = {name: scratch[name] for name in SCRATCH}
-        peers |= {PLAIN: plain.seconds, GIVEN: given.seconds}
+        peers = {name: scratch[name] for name in SCRATCH} | {PLAIN: plain, GIVEN: given}
         rows.append(
             {"n": n, "r": r, "lstsq": seconds}
             | {f"over {name}": Ratio(peer / seconds) for name, peer in peers.items()}
             | {
-                "lstsq ÷ floor": Ratio(seconds / floor),
+                "lstsq ÷ floor": Ratio(raced / floor),
                 "P.solve given x0 ÷ floor": Ratio(stepwise.seconds / floor),
-                "error": max(error(x, references[r]) for x in (solution.x, stepwise.value)),
-                "error: plain": error(plain.value, references[r]),
+                "error": max(error(x, references[r]) for x in (ours().x, stepwise.value)),
+                "error: plain": error(by_paper(solve), references[r]),
             }
         )
     return scratch, rows
