@@ -26,6 +26,9 @@ from woodbury_iter import (
     factorize,
     lstsq,
 )
+from woodbury_iter._backends import choice
+from woodbury_iter._backends.engines import SuperLU
+from woodbury_iter._sparsity import Cost, cholesky_cost, narrow
 from woodbury_iter.distributed import DaskQR
 
 from .reference import random, relative_error, with_spectrum
@@ -206,3 +209,35 @@ def test_import_loads_no_optional_package_nor_pyamg():
     optional = {"pyamg", "cvxopt", "dask", "distributed", "sklearn", "pandas", "matplotlib", "tqdm"}
     assert "woodbury_iter" in loaded
     assert not loaded & optional
+
+
+@pytest.mark.parametrize(
+    ("A", "backend", "reason"),
+    [
+        (scattered(3000, 500, 5), LSQR, "iteration converges quickly"),
+        (gradient(30), LSQR, "iteration converges quickly"),
+        (abs(gradient(60)), SparseCholesky, "iteration converges slowly"),
+    ],
+    ids=["easy", "incidence", "hard"],
+)
+def test_a_dear_factor_is_built_only_for_a_hard_problem(A, backend, reason, rng, monkeypatch):
+    for name, value in ("FLOPS_PER_SECOND", 1), ("FLOPS_PER_ENTRY", 0), ("PATIENT_SECONDS", 1e12):
+        monkeypatch.setattr(choice, name, value)
+    solver = factorize(A)
+    assert type(solver) is backend
+    assert reason in repr(solver)
+    assert_solves(PseudoinverseUpdate(solver), rng)
+
+
+def test_auto_sketches_a_hard_problem_of_middling_width():
+    assert "Sketch" in repr(
+        LSQR(abs(gradient(33)) @ (sp.eye_array(33**2) + sp.eye_array(33**2, k=1)))
+    )
+
+
+@pytest.mark.parametrize("A", [gradient(60), two_way(4000, 3000, 40)], ids=["grid", "two-way"])
+def test_predicted_fill_bounds_the_factor(A):
+    predicted = cholesky_cost(sp.csr_array(A), Cost(0, 0), Cost(np.inf, np.inf)).entries
+    G = narrow(sp.csc_array(A.T @ A + sp.eye_array(A.shape[1])))
+    entries = SuperLU(G).L.L.nnz
+    assert entries <= predicted <= 10 * entries

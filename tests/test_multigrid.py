@@ -121,3 +121,10 @@ def test_default_cycle_is_hermitian_and_contracts(phase):
     spectrum = np.linalg.eigvalsh(H(R) @ M @ R)
     assert (0.01 if phase else 0.8) < spectrum[0] < 0.99
     assert spectrum[-1] < 1 + 1e-12
+
+
+@pytest.mark.parametrize("block", [[[1j]], [[1, 0.5], [0, 1]]], ids=["diagonal", "pairs"])
+def test_amg_where_coarsening_runs_out_of_couplings(block, rng):
+    A = sp.kron(sp.eye_array(400), block, format="csr")
+    x = random(rng, A.shape[1])
+    assert relative_error(lstsq(LSQR(A, preconditioner=AMG()), A @ x).x, x) < 1e-13

@@ -14,6 +14,7 @@ from woodbury_iter import (
     Jacobi,
     PseudoinverseUpdate,
     SparseCholesky,
+    edits,
     factorize,
     lstsq,
 )
@@ -241,3 +242,27 @@ def nist_digits(name, backend, seed=0):
 def test_nist_by_update_is_within_a_digit_of_qr(backend, name):
     ours, qr = nist_digits(name, BACKENDS[backend])
     assert ours >= qr - 1
+
+
+@pytest.mark.parametrize("backend", ROOTED)
+def test_filling_the_null_space_of_a_one_way_design(backend, rng):
+    """A shifted Cholesky factor is huge along the null vector, and so is its rounding."""
+    k = 119
+    A = np.column_stack([np.ones(3 * k), np.vstack([np.eye(k)] * 3)])
+    solver, x = ROOTED[backend](A), random(rng, k + 1)
+    u, v = random(rng, 3 * k, 1), np.append(-1, np.ones(k))[:, None] / k**0.5
+    P, reference, b = PseudoinverseUpdate(solver, u, v), Reference(A, (u, v)), A @ x + u @ v.T @ x
+    reference.check(P @ b, b)
+    reference.check(P.H @ x, x, adjoint=True)
+    constrained = np.vstack([A, np.append(0, np.ones(k))])
+    assert relative_error(edits.append_rows(solver, constrained[-1]) @ (constrained @ x), x) < 1e-12
+    assert relative_error(lstsq(ROOTED[backend](constrained), constrained @ x).x, x) < 1e-12
+
+
+@pytest.mark.parametrize("between", [0, 1e-3], ids=["null", "weak"])
+def test_a_very_weak_direction_repaired_in_two_steps(between, rng):
+    A = with_spectrum(rng, 400, 200, np.append(np.ones(199), 1e-12))
+    left, _, right = np.linalg.svd(A, full_matrices=False)
+    u, v, x = left[:, -1], right[-1], random(rng, 200)
+    P = PseudoinverseUpdate(DenseQR(A), (between - 1e-12) * u, v).update(u, v)
+    assert relative_error(P @ (A @ x + (between - 1e-12 + 1) * u * (v @ x)), x) < 1e-12

@@ -20,7 +20,7 @@ from woodbury_iter import (
     lstsq,
 )
 
-from .backends import BACKENDS, DIRECT, Counting
+from .backends import BACKENDS, DIRECT, ROOTED, Counting
 from .memory import allocating_under
 from .reference import H, Reference, conditioned, random, relative_error, with_spectrum
 
@@ -303,3 +303,28 @@ def test_a_singular_sparse_matrix_with_a_dense_update_stays_sparse(backend, rng)
     with allocating_under(8 * n * n / 4):
         found = lstsq(backend(A), b, u, v).x
     assert_allclose(found, x, atol=1e-10)
+
+
+def test_an_unaligned_matrix_is_not_copied(rng):
+    m, n = 40_000, 100
+    A = np.zeros(8 * m * n + 4, np.uint8)[4:].view(float).reshape(m, n)
+    A[:], x = random(rng, m, n), random(rng, n)
+    P = PseudoinverseUpdate(DenseQR(A))
+    with allocating_under(A.nbytes / 4):
+        assert_allclose(P @ (P.matrix @ x), x)
+
+
+def test_stacked_updates_are_stored_once(rng):
+    P, U = PseudoinverseUpdate(random(rng, 20_000, 30)), random(rng, 20_000, 3)
+    with allocating_under(3 * 8 * U.nbytes):  # the last join holds its parts and its result
+        for _ in range(8):
+            P = P.update(U, random(rng, 30, 3))
+
+
+@pytest.mark.parametrize("backend", ROOTED)
+def test_unrefined_solves_of_a_wide_matrix(backend, rng):
+    A, U, V = random(rng, 8, 40), random(rng, 8, 2), random(rng, 40, 2)
+    P = PseudoinverseUpdate(ROOTED[backend](A), U, V, refine=False)
+    pinv = np.linalg.pinv(A + U @ V.T)
+    assert_allclose(P @ np.eye(8), pinv, atol=1e-12)
+    assert_allclose(P.H @ np.eye(40), pinv.T, atol=1e-12)

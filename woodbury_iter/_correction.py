@@ -11,6 +11,7 @@ in which every block is a checked solve. For full row rank the first term become
 import numpy as np
 
 from ._linalg import Array
+from ._matrices.updated import factors
 from ._solving import apply, backward, forward, gram, rank_of
 from ._state import State
 
@@ -24,8 +25,7 @@ def correction(state: State) -> tuple[Array, Array]:
             raise np.linalg.LinAlgError(
                 f"correction() needs full rank, but {name} has rank {rank} of {min(m, n)}"
             )
-    U = np.hstack([np.zeros((m, 0)), *(term.U.dense() for term in state.since)])
-    V = np.hstack([np.zeros((n, 0)), *(term.V.dense() for term in state.since)])
+    U, V = factors(state.since, (m, n))
     solved = apply(origin, forward, U)
     if m >= n:
         F, G = apply(state, gram, V), U - origin.matrix.matmat(solved)

@@ -119,7 +119,10 @@ def check_finite(matrix: Matrix, name: str) -> None:
     if not largest(matrix.scales) < np.inf:
         column = np.flatnonzero(~np.isfinite(matrix.scales))[0]
         where = f" in column {column}" if matrix.shape[1] > 1 else ""
-        raise ValueError(f"{name} contains NaN or infinity{where} (missing values are not allowed)")
+        raise ValueError(
+            f"{name} contains NaN or infinity{where} (missing values are not allowed), "
+            "or is so large that its norm overflows and needs rescaling"
+        )
 
 
 def as_matrix(value: Any, name: str = "A") -> Matrix:
@@ -168,10 +171,9 @@ def as_factors(
                 f"but has shape {factor.shape}{hint}"
             )
     if left.shape[1] != right.shape[1]:
-        hint = "; V looks transposed" * (right.shape[0] == left.shape[1])
         raise ValueError(
             f"U and V must have equally many columns, but have shapes {left.shape} "
-            f"and {right.shape}{hint}"
+            f"and {right.shape}"
         )
     return left, right
 

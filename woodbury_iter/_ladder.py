@@ -5,8 +5,11 @@ Each rung is tried only if those before it raise `Unresolved`:
 1. the parent's work, updated;
 2. the backend's own work, afresh;
 3. QR by row blocks, or a sketch of an operator, if the shorter side is small enough;
-4. the SVD of the scaled matrix, under the same condition;
+4. the SVD of that QR's triangle, or of the whole matrix if it has few enough entries;
 5. the Krylov method alone.
+
+The first three yield *work*, which later updates start from, and then an *inverse*. Both are
+cached by rung, as None if the rung has failed or does not apply.
 """
 
 from __future__ import annotations

@@ -15,12 +15,16 @@ TINY = float(np.finfo(np.float64).tiny)
 
 # Norms in this range can be squared or multiplied without overflow or underflow.
 SAFE_MIN, SAFE_MAX = 1e-100, 1e100
+# A refinement step above this share of the one before has reached the noise.
+STALLED = 0.5
 # Rows that differ in size by less than this are not worth the slow, pivoted QR.
 GRADED = 100
 # Columns of a wide block that sparse products and solves take at a time.
 PANEL = 32
 # Up to this length a norm's cost is overhead, of which a plain dot product has less.
 SHORT = 2048
+# Up to this many values are quicker to compare in Python than in NumPy.
+FEW = 32
 
 
 def adjoint(X: Any) -> Any:
@@ -57,7 +61,7 @@ def norms(X: Array) -> Array:
 
 def in_safe_range(values: Array) -> bool:
     """Tell whether all values lie between ``SAFE_MIN`` and ``SAFE_MAX``; NaN does not."""
-    if len(values) <= PANEL:  # where NumPy's overhead would show
+    if len(values) <= FEW:
         return all(SAFE_MIN < value < SAFE_MAX for value in values.tolist())
     return bool(values.min(initial=1) > SAFE_MIN and values.max(initial=1) < SAFE_MAX)
 

@@ -8,6 +8,7 @@ from . import _solving
 from ._algebra.paper import PaperForm
 from ._linalg import Array, adjoint, nonzero, norms, probes
 from ._matrices.base import Matrix
+from ._matrices.updated import factors
 from ._solve.inverse import Answer, Goal, Inverse, Start
 from ._solve.rooted import RootInverse
 from ._state import State
@@ -52,7 +53,7 @@ def _gradient_at_base(
         # The update amplifies a whitened error by at most the root of the defect's growth.
         doubt = STALE_MARGIN * stale * np.sqrt(max(inverse.root.defect / base.root.defect, 1))
         start = Start(X0, gradient, B.scales + norms(inverse.d * X0), doubt)
-        return inverse.first_answer(start, goal)[2]
+        return inverse.first_step(start, goal).answer
 
 
 class PaperRoute(Inverse):
@@ -62,8 +63,7 @@ class PaperRoute(Inverse):
         self.origin, self.matrix, self.terms = state.origin or state, state.matrix, state.since
         self.form, self.rank = None, None
         if self.terms:
-            U = np.hstack([term.U.dense() for term in self.terms])
-            self.V = np.hstack([term.V.dense() for term in self.terms])
+            U, self.V = factors(self.terms, self.matrix.shape)
             AhU = self.origin.matrix.rmatmat(U)
             self.form = PaperForm(self._gram, self.V, AhU, adjoint(U) @ U)
 

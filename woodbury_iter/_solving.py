@@ -14,7 +14,7 @@ from ._solve.inverse import Answer, Goal, Inverse
 from ._state import State
 
 Action: TypeAlias = Callable[[Inverse, Matrix, Goal], Answer]
-Ladder: TypeAlias = Callable[[State], Iterator[Inverse]]
+Rungs: TypeAlias = Callable[[State], Iterator[Inverse]]
 
 # A probe has components of order 1 along null vectors, and errors of order ε κ. This power of ε
 # tells them apart.
@@ -45,7 +45,7 @@ def solve(
     rtol: float = 0.0,
     present: Callable[[Array], Array] = np.asarray,
     callback: Callable[[Array], object] | None = None,
-    ladder: Ladder = State.inverses,
+    ladder: Rungs = State.inverses,
 ) -> Solution:
     """Run an action whose result has ``length`` rows; ``present`` makes it the user's ``x``."""
     best = np.zeros((length, B.shape[1]))
@@ -113,7 +113,7 @@ def solve_given(
     shape: tuple[int, int],
     rtol: float = 0.0,
     callback: Callable[[Array], object] | None = None,
-    ladder: Ladder = State.inverses,
+    ladder: Rungs = State.inverses,
 ) -> Solution:
     """Check a user's right-hand side, and run an action that is an operator of this shape."""
     B, ndim = as_right_side(value, name, shape[1], lazy=state.method.distributed)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ._inputs import as_update
-from ._ladder import DENSE_ENTRIES, Ladder, Oriented
+from ._ladder import Ladder, Oriented
 from ._linalg import Array
-from ._matrices.base import Matrix, selector
+from ._matrices.base import Matrix, padding, selector
 from ._matrices.lazy import Difference, Edit, Edited
 from ._matrices.stored import Dense, Sparse
 from ._matrices.updated import LowRank, plus, stack
@@ -23,8 +23,8 @@ from ._work.base import Change, Method
 logger = logging.getLogger("woodbury_iter")
 
 # An edit of up to this many lines is always an update. A larger one is if it has fewer
-# lines than half the shorter side, and fits in DENSE_ENTRIES.
-SMALL_EDIT = 16
+# lines than half the shorter side, and takes at most 256 MB.
+SMALL_EDIT, EDIT_ENTRIES = 16, 2**25
 
 
 class State:
@@ -77,13 +77,13 @@ class State:
         matrix: Matrix,
         dtype: Any,
         pending: tuple[Oriented, Change] | None,
-        term: LowRank,
+        since: tuple[LowRank, ...],
     ) -> State:
         child = State(matrix, self.method, np.promote_types(self.dtype, dtype), pending)
         child.derived = True
         child.reshaped = self.reshaped or matrix.shape != self.matrix.shape
         if not child.reshaped:
-            child.origin, child.since = self.origin or self, stack(self.since, term)
+            child.origin, child.since = self.origin or self, since
         return child
 
     def updated(self, term: LowRank, dtype: Any, known: tuple[Array, Array] | None = None) -> State:
@@ -93,10 +93,13 @@ class State:
             same.dtype = np.promote_types(self.dtype, dtype)
             return same
         after, parent = plus(self.matrix, term), self._parent_work()
+        # Stacking copies the factors, so the matrix's own stack serves where it is the same.
+        same_terms = self.matrix.split()[1] == self.since
+        since = after.updates if same_terms else stack(self.since, term)
         if parent is None:
-            return self._child(after, dtype, None, term)
+            return self._child(after, dtype, None, since)
         change = parent.change(self.matrix, after, term, known)
-        child = self._child(after, dtype, (parent, change), term)
+        child = self._child(after, dtype, (parent, change), since)
         if self.method.direct and not (parent.flipped or self.since):
             child.products = change.products
         return child
@@ -106,34 +109,40 @@ class State:
         if len(edit.lines) == 0:
             return self
         after, parent = Edited(self.matrix, edit), self._parent_work()
-        count, (m, n) = len(edit.lines), self.matrix.shape
-        too_large = count > min(min(m, n) // 2, DENSE_ENTRIES // self.matrix.shape[1 - edit.axis])
         length = max(self.matrix.shape[edit.axis], after.shape[edit.axis])
-        units, pending = Sparse(selector(edit.lines, length).T), None
-        difference: Matrix = Difference(after)
-        if parent and not (count > SMALL_EDIT and too_large):
+        term = LowRank(Sparse(selector(edit.lines, length).T), Difference(after))
+        pending = None
+        if parent and self._is_low_rank(edit):
             old, new = after.before_and_after()
-            difference = Dense(new - old)
-            if edit.axis == parent.flipped:  # rows of the tall matrix: no product is needed
-                matrices = parent.view(self.matrix), parent.view(after)
-                pending = parent, Change(*matrices, None, difference.dense(), (old, np.eye(count)))
-            else:
-                balanced = as_update(difference, units)
-                pending = parent, self._column_change(parent, after, balanced.U, balanced.V)
-        term = LowRank(units, difference)
-        return self._child(after, dtype, pending, term if edit.axis == 0 else term.adjoint())
+            term = LowRank(term.U, Dense(new - old))
+            pending = parent, self._edit_change(parent, after, term, old)
+        term = term if edit.axis == 0 else term.adjoint()
+        since = stack(self.since, term) if after.shape == self.matrix.shape else ()
+        return self._child(after, dtype, pending, since)
 
-    def _column_change(self, parent: Oriented, after: Edited, U: Matrix, V: Matrix) -> Change:
-        """Append by filling zero columns, and delete by zeroing and then removing."""
-        edit, length = after.edit, self.matrix.shape[after.edit.axis]
-        padding, before, view = V.shape[0] - length, self.matrix, parent.view
-        if padding:
-            source = np.concatenate([np.arange(length), np.full(padding, -1)])
-            before = before.select(edit.axis, selector(source, length))
+    def _is_low_rank(self, edit: Edit) -> bool:
+        shape = self.matrix.shape
+        most = min(min(shape) // 2, EDIT_ENTRIES // shape[1 - edit.axis])
+        return len(edit.lines) <= max(SMALL_EDIT, most)
+
+    def _edit_change(self, parent: Oriented, after: Edited, term: LowRank, old: Array) -> Change:
+        """Describe an edit to the work. ``term`` is unit vectors times what each line gains.
+
+        Rows of the tall matrix need no product with it. Its columns are appended by filling
+        zero columns, and deleted by zeroing and then removing.
+        """
+        edit, before, view = after.edit, self.matrix, parent.view
+        if edit.axis == (1 if parent.flipped else 0):
+            products = old, np.eye(term.rank)
+            return Change(view(before), view(after), U=None, V=term.V.dense(), known=products)
+        term = as_update(term.V, term.U)
+        U, V, length = term.U, term.V.dense(), before.shape[edit.axis]
+        if added := len(V) - length:
+            before = before.select(edit.axis, padding(length, added))
         if not edit.deletes:
-            return Change(view(before), view(after), U, V.dense(), padding=padding)
+            return Change(view(before), view(after), U, V, padding=added)
         zeroed = Edited(before, Edit(edit.axis, edit.lines, factors=np.zeros(len(edit.lines))))
-        return Change(view(before), view(zeroed), U, V.dense(), removal=(edit.lines, view(after)))
+        return Change(view(before), view(zeroed), U, V, removal=(edit.lines, view(after)))
 
     def refactorized(self) -> State:
         """Factorise what the backend can fold, and keep the rest as updates."""

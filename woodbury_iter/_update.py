@@ -49,7 +49,7 @@ def resolve(
     return state, defaults[0] if rtol is None else rtol, defaults[1] if refine is None else refine
 
 
-def _ladder(refine: bool) -> _solving.Ladder:
+def _ladder(refine: bool) -> _solving.Rungs:
     return State.inverses if refine else unrefined
 
 
@@ -242,8 +242,8 @@ def _share_one_pass(
     The pass also yields the column norms of ``U`` and ``B``. They are stored as their ``scales``,
     which spares the checks for NaN a pass of their own.
     """
-    oriented, r = state.method.direct and state.ladder.work, U.shape[1]
-    if not oriented or oriented.flipped or r == 0:
+    oriented, r = state.ladder.work if state.method.direct else None, U.shape[1]
+    if oriented is None or oriented.flipped or r == 0:
         return None, _solving.forward
     AhW, WhW = cross_products(state.matrix, U, B)
     sizes = np.sqrt(WhW.diagonal().real)

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._linalg import Array, adjoint, norms
+from .._linalg import Array, adjoint, largest, norms
 
 # What the interpreter spends on a stage, counted in matrix entries.
 STAGE_OVERHEAD = 2**12
@@ -134,13 +134,19 @@ class Basis:
             X = X + stage.X @ tail if len(tail) else X
         return X
 
-    def apply_adjoint(self, X: Array) -> Array:
+    def apply_adjoint(self, X: Array, sizes: list[float] | None = None) -> Array:
+        """Return ``Bᴴ X``, and add to ``sizes`` those of the intermediate results.
+
+        A stage may take a huge direction out of the core, but not the rounding errors along it.
+        """
         tails = []
         for stage in reversed(self.stages):
             tails.append(adjoint(stage.X) @ X)
             X = X if stage.L is None else stage.L.T @ X
         Y = self.core.apply_adjoint(X)
         for stage in self.stages:
+            if sizes is not None:
+                sizes.append(largest(norms(Y)))
             Y = stage.join(Y, tails.pop())
         return Y
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg import Array, adjoint, largest, nonzero, norms, orthonormalize, probes
+from .._linalg import STALLED, Array, adjoint, largest, nonzero, norms, orthonormalize, probes
 from .._matrices.base import Matrix, normal_residual
 from .._matrices.passes import triangle
 from .._solution import Unresolved
@@ -70,7 +70,7 @@ def settle(
             step = root.F.apply(root.F.apply_adjoint(-normal_residual(matrix, X)[0]))
         X = X - step
         size = largest(norms(d * step))
-        if size <= noise_level(matrix) or previous / 2 < size < 0.5:
+        if size <= noise_level(matrix) or STALLED * previous < size < STALLED:
             break
         previous = size
     X = np.linalg.qr(d * root.N.project_out(X))[0] / d

@@ -26,7 +26,7 @@ from math import hypot
 import numpy as np
 
 from .._linalg import Array, adjoint, largest, nonzero, norm_bound, norms, power_method
-from .._matrices.base import selector
+from .._matrices.base import padding, selector
 from .._solution import Unresolved
 from .basis import Basis, Reflector
 
@@ -87,7 +87,7 @@ class Root:
     def padded(self, count: int) -> Root:
         """Return the root after zero columns are appended to the matrix."""
         n = len(self.scales)
-        L = selector(np.concatenate([np.arange(n), np.full(count, -1)]), n)
+        L = padding(n, count)
         N = self.N.select(L).splice(X=np.eye(n + count, count, -n))
         return replace(self, F=self.F.select(L), N=N, scales=L @ self.scales)
 
@@ -114,7 +114,8 @@ def update(
     root, N1 = _free_null_directions(root, V, eps)
 
     appends = not AhU.any()  # new rows have C = 0, which halves the work
-    whitened = root.F.apply_adjoint(V if appends else np.concatenate([V, AhU], axis=1))
+    X, passed = V if appends else np.concatenate([V, AhU], axis=1), [0.0]
+    whitened = root.F.apply_adjoint(X, passed)
     reflector = Reflector(whitened, whole=root.rank <= TINY_RANK)
     W = reflector.R[:, :r]
     C = np.zeros_like(W) if appends else reflector.R[:, r:]
@@ -126,20 +127,25 @@ def update(
     _, sigma, Th = np.linalg.svd(K, full_matrices=False)
     T = adjoint(Th)
 
-    # The uncertainty of each σ² has four sources: the old root's defect; errors in C, which
-    # grow with the old condition number; errors in SᴴS; and rounding in F Q and the SVD.
+    # For a column t of T, let `share` be the size of its part in F Q, and `gain` be ‖Zᴴt‖.
+    # Then σ² = ‖K t‖² is off by: share² times the old defect; gain times the error in C, which
+    # grows with the old condition number; gain² times the error in SᴴS; and the square of the
+    # rounding in F and the SVD, relative to the largest size that X passed through on its way.
     share, gain = norms(T[: len(W)]), norms(Zh @ T)
     leak = root.leak if N1.size else 0.0
     in_C = 2 * (eps * old.scaled_norm + leak)
     in_S = eps - min(float(squares[0]), 0.0)
-    in_sigma = eps * (root.scaled_norm + largest(sigma)) + leak
+    in_sigma = eps * (root.scaled_norm + max(passed) + largest(sigma)) + leak
     uncertainty = root.defect * share**2 + gain * (in_C + in_S * gain) + in_sigma**2
     trusted = sigma**2 > np.minimum(TRUST * uncertainty, NEVER_SUSPECT**2)
 
+    # The same errors between two of the new columns, each divided by its σ, make the defect.
     sigma = sigma[trusted]
-    t, g = max(1.0, largest(1 / sigma)), largest(gain[trusted] / sigma)
-    amplification = max(1.0, largest(share[trusted] / sigma))
-    defect = root.defect * amplification**2 + in_C * t * g + in_S * g**2 + in_sigma * t
+    most, most_gain = max(1.0, largest(1 / sigma)), largest(gain[trusted] / sigma)
+    most_share = max(1.0, largest(share[trusted] / sigma))
+    defect = (
+        root.defect * most_share**2 + (in_C * most_gain + in_sigma) * most + in_S * most_gain**2
+    )
     F, norm, scaled_norm = _new_factor(root, reflector, N1, T[:, trusted] / sigma)
     suspects = _directions(root.F, reflector, N1, T[:, ~trusted])
     return Root(F, root.N, root.scales, norm, scaled_norm, defect, root.leak), suspects

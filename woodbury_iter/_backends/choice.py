@@ -43,7 +43,7 @@ def _choose(given: Given, iterative: Builder) -> tuple[Builder, str]:
     cheap = memory_limit()._replace(flops=speed * max(FLOPS_PER_SECOND, FLOPS_PER_ENTRY * A.nnz))
     patient = cheap._replace(flops=max(cheap.flops, speed * FLOPS_PER_SECOND * PATIENT_SECONDS))
     cost = _sparsity.cholesky_cost(A, cheap, patient)
-    predicted = f"the Cholesky factor may have {cost.entries:.1e} entries"
+    predicted = f"the Cholesky factor may have {cost.entries:,.0f} entries"
     if cost.within(cheap):
         return SparseCholesky, f"A is sparse and {predicted}"
     if not cost.within(patient):

@@ -142,6 +142,11 @@ def selector(source: Array, size: int, weights: Array | None = None) -> sp.csr_a
     return sp.csr_array((values, columns, pointers), shape=(len(source), size))
 
 
+def padding(size: int, count: int) -> sp.csr_array:
+    """Return the selector that appends ``count`` zero lines to ``size``."""
+    return selector(np.concatenate([np.arange(size), np.full(count, -1)]), size)
+
+
 def blocks(*matrices: Matrix, height: int | None) -> Iterator[tuple[Matrix, ...]]:
     """Yield matching row blocks of matrices that have the same rows."""
     m = matrices[0].shape[0]

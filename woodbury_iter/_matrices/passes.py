@@ -57,7 +57,7 @@ def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
         return a[0] + b[0], a[1] + b[1]
 
     def task(*local: Matrix) -> tuple[Array, Array]:
-        # Blocks of W stay in cache. A sparse A is not cut, since slicing it costs a copy.
+        # Blocks of W stay in cache. A sparse or edited A has no height: slicing it costs a copy.
         own = local[0].height
         height = own and max(min(2 * BLOCK_ENTRIES // width, 16 * own), MIN_HEIGHT)
         with np.errstate(over="ignore", invalid="ignore"):  # the factors may be unchecked

@@ -41,6 +41,7 @@ class Dense(Matrix):
             array.dtype == double(self.dtype)
             and array.itemsize in array.strides
             and min(array.strides) >= 0
+            and array.flags.aligned
             and shift is None
         )
         self.height = self.copy_height

@@ -62,9 +62,6 @@ class LowRank(Matrix):
     def sparse(self) -> sp.csr_array:
         return sp.csr_array(self.U.sparse() @ adjoint(self.V.sparse()))
 
-    def premultiply(self, S: Any) -> Array:
-        return adjoint(self.V.matmat(adjoint(self.U.premultiply(S))))
-
     @cached_property
     def scales(self) -> Array:
         V = self.V.array if isinstance(self.V, Sparse) else self.V.dense()
@@ -98,6 +95,12 @@ def _join(left: Matrix, right: Matrix) -> Matrix | None:
     return None
 
 
+def factors(terms: Sequence[LowRank], shape: tuple[int, int]) -> tuple[Array, Array]:
+    """Return dense ``U`` and ``V`` for the sum of any number of terms."""
+    U = np.hstack([np.zeros((shape[0], 0)), *(term.U.dense() for term in terms)])
+    return U, np.hstack([np.zeros((shape[1], 0)), *(term.V.dense() for term in terms)])
+
+
 class Sum(Matrix):
     """Parts with disjoint supports, plus low-rank updates. The first part leads a sweep."""
 
@@ -129,9 +132,6 @@ class Sum(Matrix):
 
     def sparse(self) -> sp.csr_array:
         return self._total(lambda term: term.sparse())
-
-    def premultiply(self, S: Any) -> Array:
-        return self._total(lambda term: term.premultiply(S))
 
     def rows(self, index: Rows) -> Sum:
         return self._each(lambda term: term.rows(index))

@@ -32,8 +32,13 @@ def _classical(G: sp.csr_array) -> Iterator[_Coarsening]:
 
     second_pass = True
     while G.shape[0] > COARSEST:
-        split = "RS", {"second_pass": second_pass}
-        level, *below = ruge_stuben_solver(G, CF=split, max_levels=2, keep=True).levels
+        level, *below = ruge_stuben_solver(
+            G,
+            CF=("RS", {"second_pass": second_pass}),
+            interpolation="classical" if second_pass else "direct",  # the first needs that pass
+            max_levels=2,
+            keep=True,
+        ).levels
         if second_pass and not (below and below[0].A.nnz <= SECOND_PASS_GROWTH * G.nnz):
             second_pass = False
         elif below:
@@ -78,7 +83,9 @@ def default_cycle(G: sp.csr_array) -> Map:
     """Use classical coarsening for graph Laplacians, and smoothed aggregation otherwise."""
     is_laplacian = G.dtype.kind == "f" and np.count_nonzero(G.data > 0) == G.shape[0]
     steps = list(_classical(G) if is_laplacian else _aggregated(G))
-    coarsest = narrow(sp.csc_array(steps[-1].coarse if steps else G))
+    coarsest = steps[-1].coarse if steps else G
+    # Where nothing is left to aggregate, PyAMG adds a coarse unknown that touches no fine one.
+    coarsest = narrow(sp.csc_array(coarsest + sp.diags_array(1.0 * (coarsest.diagonal() == 0))))
     cycle: Map = splu(coarsest, permc_spec=MINIMUM_DEGREE, **SYMMETRIC).solve
     order = np.arange(coarsest.shape[0])
     for step in reversed(steps):

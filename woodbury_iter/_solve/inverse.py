@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import SAFE_MAX, SAFE_MIN, Array, largest, nonzero
+from .._linalg import EPS, SAFE_MAX, SAFE_MIN, Array, largest, nonzero
 from .._matrices.base import Matrix
 from .._matrices.stored import Dense
 from .krylov import Krylov, lsqr
+
+DOUBLE_RTOL, SINGLE_RTOL = 1e-12, 1e-5
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Settings:
 
     @property
     def default_rtol(self) -> float:
-        return 1e-12 if self.eps < 1e-12 else 1e-5
+        return DOUBLE_RTOL if self.eps <= EPS else SINGLE_RTOL
 
     def budget(self, matrix: Matrix) -> int:
         """Return ``maxiter``. Rounding delays Krylov methods far beyond n steps."""

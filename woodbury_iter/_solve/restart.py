@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._linalg import EPS, Array, largest, nonzero, norms
+from .._linalg import EPS, STALLED, Array, largest, nonzero, norms
 from .._solution import Unresolved
 from .inverse import Answer, Goal
 from .krylov import Iterate
@@ -74,7 +74,7 @@ def restart(
         step, X, total = norms(better - X), better, total + count
         # The next correction would shrink as this one did.
         predicted = step * np.minimum(step / nonzero(previous), 1)
-        stalled = (step > previous / 2) & (runs > 1) & ~settled
+        stalled = (step > STALLED * previous) & (runs > 1) & ~settled
         if (step[stalled] > NOISE_SLACK * error[stalled]).any():
             raise Unresolved("restarts do not converge")
         settled |= stalled | (predicted <= np.maximum(EPS * norms(X), error / NOISE_SLACK))

@@ -9,13 +9,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil, log, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
 from .._algebra.basis import Basis, Projected
 from .._algebra.rank import MAX_DEFECT
 from .._algebra.root import TIGHT_ENOUGH, Root
-from .._linalg import Array, Map, largest, nonzero, norms
+from .._linalg import STALLED, Array, Map, largest, nonzero, norms
 from .._matrices.base import Matrix, normal_residual
 from .._solution import Unresolved
 from .inverse import Answer, Goal, Inverse, Settings, Start, in_range
@@ -28,6 +29,21 @@ MAX_REFINEMENTS = 32
 DISTORTION = 4
 # A root this good is used as it is for Gram solves and for whitening.
 GRAM_DEFECT, WHITENING_DEFECT = 1e-12, 1e-9
+# Gram solves are refined to this many times ε κ², the most that they can reach.
+GRAM_NOISE = 100
+# Rounding that is independent in n coordinates adds up to √n times this share of ε, and to at
+# most this many ε. A sum of m like-signed terms, as in Aᴴb, loses √m times the third.
+NOISE_SHARE, MAX_NOISE, SUM_SHARE = 1 / 10, 8.0, 1 / 20
+# An unrefined solve with Aᴴ rounds in this many products.
+ADJOINT_PRODUCTS = 4
+
+
+class Step(NamedTuple):
+    """The first step of refinement, with an answer if that is surely good enough."""
+
+    X: Array
+    size: Array  # ‖y‖
+    answer: Answer | None = None
 
 
 class RootInverse(Inverse):
@@ -49,8 +65,8 @@ class RootInverse(Inverse):
         self.root, self.F, self.d = root, root.F, root.scales[:, None]
         self.refines = root.defect <= MAX_DEFECT
         self.eps = matrix.roundoff
-        # Noise that is independent in n coordinates adds up, though each is well below ε.
-        self.noise = max(self.eps, root.leak) * min(max(1.0, sqrt(matrix.shape[1]) / 10), 8.0)
+        growth = min(max(1.0, NOISE_SHARE * sqrt(matrix.shape[1])), MAX_NOISE)
+        self.noise = max(self.eps, root.leak) * growth
 
     @cached_property
     def tight(self) -> Root:
@@ -62,23 +78,21 @@ class RootInverse(Inverse):
     def _finish(self, X: Array) -> Array:
         return self.truncation(X) if self.truncation else X
 
-    def first_answer(self, start: Start, goal: Goal) -> tuple[Array, Array, Answer | None]:
-        """Take one step. Return ``X``, ``‖y‖``, and an answer if it is surely good enough."""
+    def first_step(self, start: Start, goal: Goal) -> Step:
         root, Y = self.root, self.F.apply_adjoint(start.gradient)
         X, size = start.X + self.F.apply(Y), norms(Y)
         if self.deficient or not self.refines:
-            return X, size, None
+            return Step(X, size)
         length, scaled = norms(X), norms(self.d * X)
-        # Long sums of like-signed terms, as in Aᴴb, lose about √m / 20 roundoffs.
-        summed = sqrt(self.matrix.shape[0]) / 20 * norms(start.gradient / self.d)
+        summed = SUM_SHARE * sqrt(self.matrix.shape[0]) * norms(start.gradient / self.d)
         error = root.defect * size + start.doubt + self.noise * scaled
         error += root.scaled_norm * (self.noise * start.residual + self.eps * summed)
         relative = largest(error * root.norm / nonzero(length))
         # Both in the user's units and in scaled ones, so that small coefficients count too.
         if relative <= goal.rtol and (error * root.scaled_norm <= goal.rtol * scaled).all():
             goal.report(X)
-            return X, size, Answer(X, relative, 0)
-        return X, size, None
+            return Step(X, size, Answer(X, relative, 0))
+        return Step(X, size)
 
     def solve(self, B: Matrix, goal: Goal) -> Answer:
         return self.solve_from(None, B, goal)
@@ -98,31 +112,35 @@ class RootInverse(Inverse):
     def _refine(self, B: Matrix, goal: Goal, start: Start | None) -> Answer:
         """Repeat ``x ← x + F FᴴAᴴ(b − A x)``."""
         start = start or Start(0.0, *normal_residual(self.matrix, None, B))
-        X, size, answer = self.first_answer(start, goal)
+        X, size, answer = self.first_step(start, goal)
         if answer:
             return answer
         goal.report(X)
-        progress, seen = _Progress(size, self.root.defect), np.zeros(2)
+        progress = _Progress(size, self.root.defect)
+        norm = scaled_norm = 0.0  # lower bounds on ‖F‖ and ‖D F‖, which the steps give for free
         while not progress.finished:
             gradient, residual = normal_residual(self.matrix, X, B)
             Y = self.F.apply_adjoint(gradient)
             step, size = self.F.apply(Y), norms(Y)
             X = X + step
             goal.report(X)
-            # The steps give lower bounds on ‖F‖ and ‖D F‖ for free.
-            seen = np.maximum(
-                seen, [largest(norms(Z) / nonzero(size)) for Z in (step, self.d * step)]
-            )
+            norm = max(norm, largest(norms(step) / nonzero(size)))
+            scaled_norm = max(scaled_norm, largest(norms(self.d * step) / nonzero(size)))
             scaled = norms(self.d * X)
-            progress.record(size, self.eps * np.maximum(scaled, seen[1] * residual / 10))
+            progress.record(
+                size, self.eps * np.maximum(scaled, NOISE_SHARE * scaled_norm * residual)
+            )
 
         def estimate(root: Root) -> float:
             noise = self.noise * (scaled + root.scaled_norm * residual)
             return largest(root.norm * progress.error(noise) / nonzero(norms(X)))
 
-        bounds = [self.root.norm, self.root.scaled_norm]
-        error = np.inf if self.deficient else estimate(self.root)
-        if self.deficient or not (error <= goal.rtol or (TIGHT_ENOUGH * seen >= bounds).all()):
+        root = self.root
+        is_tight = (
+            root.norm <= TIGHT_ENOUGH * norm and root.scaled_norm <= TIGHT_ENOUGH * scaled_norm
+        )
+        error = np.inf if self.deficient else estimate(root)
+        if self.deficient or not (error <= goal.rtol or is_tight):
             error = estimate(self.tight)
         return Answer(X, error, progress.steps)
 
@@ -154,7 +172,7 @@ class RootInverse(Inverse):
         W = self.F.apply_adjoint(consistent)
         Y = self.matrix.matmat(self.F.apply(W))
         goal.report(Y)
-        error = self.root.defect + 4 * self.noise * self.root.scaled_norm
+        error = self.root.defect + ADJOINT_PRODUCTS * self.noise * self.root.scaled_norm
         if error <= goal.rtol and not self.deficient:
             return Answer(Y, error, 0)
         progress = _Progress(norms(W), self.root.defect)
@@ -193,7 +211,9 @@ class RootInverse(Inverse):
         X = self._precondition(rhs)
         if defect > GRAM_DEFECT:
             # The measured defect is a Frobenius norm, which overstates by up to √rank.
-            enough = max(GRAM_DEFECT, 100 * self.eps * self.tight.scaled_norm**2 * sqrt(self.rank))
+            enough = max(
+                GRAM_DEFECT, GRAM_NOISE * self.eps * self.tight.scaled_norm**2 * sqrt(self.rank)
+            )
             steps = max(ceil(log(enough) / log(defect)) - 1, 0)
         for _ in range(steps):
             X = X + self._precondition(rhs + normal_residual(self.matrix, X)[0])
@@ -214,7 +234,7 @@ class _Progress:
     def record(self, size: Array, negligible: Array) -> None:
         contraction = np.minimum(np.maximum(size / nonzero(self.size), self.defect), 1)
         self.size, self.remainder, self.steps = size, contraction * size, self.steps + 1
-        self.done |= (self.remainder <= negligible) | (contraction > 0.5)
+        self.done |= (self.remainder <= negligible) | (contraction > STALLED)
         if self.steps > MAX_REFINEMENTS:
             raise Unresolved("refinement converges too slowly")
 

@@ -24,6 +24,8 @@ BACKWARD_ERROR = 2
 # With a loosened rtol, the backward error as a share of it. A singular value that is smaller
 # than that, relatively, can go unnoticed.
 LOOSE_SHARE = 1e-3
+# The factor by which a heuristic estimate must clear its threshold.
+MARGIN = 10
 # A probe has a standard normal component along each null vector. So one that is recovered to
 # within this misses a null vector with about this probability.
 RECOVERED = 1e-6
@@ -74,7 +76,7 @@ class _Backward:
         if not self.rtol:
             return within(self.eps)
         loose = within(self.rtol * LOOSE_SHARE) & (
-            self.error(X, iterate) <= self.rtol / 10 * norms(X)
+            self.error(X, iterate) <= self.rtol / MARGIN * norms(X)
         )
         return within(self.eps) | loose
 
@@ -188,7 +190,7 @@ def find_null_space(inverse: RootlessInverse, expected: int, budget: int) -> Bas
             raise Unresolved("the null space is too large to find by probing")
         inverse = RootlessInverse(matrix, settings, inverse.M, N)
         Z = N.project_out(probes(n, width, seed=1 + N.shape[1]) / d)
-        survives = 10 * RECOVERED * np.sqrt(width)
+        survives = MARGIN * RECOVERED * np.sqrt(width)
         for sweep in range(MAX_SWEEPS):
             AZ = matrix.matmat(Z)
             if sweep > 1 and negligible(matrix, Dense(AZ).scales, rcond).all():
