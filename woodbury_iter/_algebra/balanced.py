@@ -47,7 +47,7 @@ class Balanced:
         return sum(Z.shape[1] for Z, _ in self.stages)
 
     def updated(self, matrix: Matrix, X: Array) -> Balanced:
-        """Return the preconditioner for ``matrix``, given ``X = [V, AᴴU]``."""
+        """Return the preconditioner for ``matrix``, given ``X = [V, AᴴU, freed null vectors]``."""
         Z = self(X)
         size = nonzero(np.sqrt(np.abs(inner(X, Z))))
         squares, vectors = np.linalg.eigh(adjoint(X / size) @ (Z / size))

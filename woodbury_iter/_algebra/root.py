@@ -143,9 +143,8 @@ def update(
     sigma = sigma[trusted]
     most, most_gain = max(1.0, largest(1 / sigma)), largest(gain[trusted] / sigma)
     most_share = max(1.0, largest(share[trusted] / sigma))
-    defect = (
-        root.defect * most_share**2 + (in_C * most_gain + in_sigma) * most + in_S * most_gain**2
-    )
+    defect = root.defect * most_share**2 + in_S * most_gain**2
+    defect += (in_C * most_gain + in_sigma) * most
     F, norm, scaled_norm = _new_factor(root, reflector, N1, T[:, trusted] / sigma)
     suspects = _directions(root.F, reflector, N1, T[:, ~trusted])
     return Root(F, root.N, root.scales, norm, scaled_norm, defect, root.leak), suspects

@@ -20,6 +20,8 @@ LONG_COLUMN = 64
 # Wider solves wake the threads of SciPy's BLAS, which then spin and stall those of NumPy's.
 # A few columns do not repay that.
 THIN_PANEL = 3
+# AMD's own setting: it puts last the columns that are longer than this times √n.
+AMD_DENSE = 10.0
 
 _CHOLMOD_OPTIONS = threading.Lock()
 
@@ -101,13 +103,13 @@ class Cholmod(_Engine):
         row, column = (matrix(index.astype(np.int64)) for index in (lower.row, lower.col))
         values = np.where(lower.row == lower.col, lower.data.real, lower.data)
         S = spmatrix(matrix(values), row, column, G.shape)
+        below_hubs = counts[~hubs(G)].max() / len(counts) ** 0.5
         # Let CHOLMOD choose between its supernodal LLᴴ and its simplicial LDLᴴ, whose solves
         # are far faster on a thin factor. cvxopt has only global options.
         with _CHOLMOD_OPTIONS:
             saved = cholmod.options, amd.options
             cholmod.options = {"supernodal": 1, "nmethods": 1}
-            # AMD puts last the columns that are longer than this times √n.
-            amd.options = {"AMD_DENSE": min(counts[~hubs(G)].max() / len(counts) ** 0.5, 10.0)}
+            amd.options = {"AMD_DENSE": min(below_hubs, AMD_DENSE)}
             try:
                 self.factor = cholmod.symbolic(S, amd.order(S))
                 cholmod.numeric(S, self.factor)
