@@ -18,7 +18,7 @@ def kernels(request, monkeypatch):
 @pytest.mark.parametrize("complex_", [False, True])
 def test_gram(order, complex_, rng):
     for m in 499, 500, 1203:
-        for k in 1, 8, 9, 16, 17, 32, 33, 64, 65:
+        for k in 1, 7, 8, 25, 26, 32, 33, 34, 64, 65:
             W = np.asarray(random(rng, m, k, complex_=complex_), order=order)
             assert relative_error(blas.gram(W), np.einsum("ij,jk", H(W), W)) < 1e-14
 

@@ -22,7 +22,9 @@ def _uses_avx512() -> bool:
 
 AVX512 = _uses_avx512()
 # Its AVX-512 kernels multiply small matrices in place, without packing them first.
-TILE_HEIGHT, TILED_WIDTHS = 500, range(9, 65)
+TILE_HEIGHT, TILE_WIDTH, TILED_WIDTHS = 500, 16, range(8, 65)
+# Up to this width, symmetry saves less than a second tile costs.
+ONE_TILE = 25
 
 
 def thin_product(A: Array, W: Array) -> Array:
@@ -35,11 +37,12 @@ def gram(W: Array) -> Array:
     m, k = W.shape
     if not (AVX512 and W.dtype.kind == "f" and m >= TILE_HEIGHT and k in TILED_WIDTHS):
         return adjoint(W) @ W
-    left, width = m % TILE_HEIGHT, 16 if k > 16 else 8
+    left, width = m % TILE_HEIGHT, k if k <= ONE_TILE else TILE_WIDTH
     G, runs = W[:left].T @ W[:left], W[left:].reshape(-1, TILE_HEIGHT, k)
-    for j in range(0, k, width):
-        i = max(j - 1, 0)  # operands that differ keep NumPy from syrk
-        G[i:, j : j + width] += (runs[:, :, i:].mT @ runs[:, :, j : j + width]).sum(axis=0)
+    for j in range(0, k - 1, width):
+        tile = slice(j, min(j + width, k - 1))  # operands that differ keep NumPy from syrk
+        G[j:, tile] += (runs[:, :, j:].mT @ runs[:, :, tile]).sum(axis=0)
+    G[-1, -1] += np.vecdot(runs[:, :, -1], runs[:, :, -1]).sum()
     return np.where(np.tri(k, dtype=bool), G, G.T)
 
 

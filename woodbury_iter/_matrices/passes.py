@@ -59,7 +59,7 @@ def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
     def task(*local: Matrix) -> tuple[Array, Array]:
         # Blocks of W stay in cache. A sparse or edited A has no height: slicing it costs a copy.
         own = local[0].height
-        height = own and max(min(2 * BLOCK_ENTRIES // width, 16 * own), MIN_HEIGHT)
+        height = own and MIN_HEIGHT * (1 + min(2 * BLOCK_ENTRIES // width, 16 * own) // MIN_HEIGHT)
         with np.errstate(over="ignore", invalid="ignore"):  # the factors may be unchecked
             return reduce(combine, (on_block(*block) for block in blocks(*local, height=height)))
 
