@@ -30,3 +30,13 @@ def test_never_silently_wrong_nor_needlessly_refused(problem):
 @pytest.mark.parametrize("seed", [3542, 7199])
 def test_zero_columns_among_tiny_ones_do_not_swallow_the_solution(seed):
     assert Problem.drawn(seed).outcome() == ("right", "")
+
+
+@pytest.mark.parametrize("seed", range(150))
+def test_small_problems_by_the_methods_for_large_ones(seed, monkeypatch):
+    """Chains are never multiplied out, and multigrid has several levels."""
+    monkeypatch.setattr("woodbury_iter._algebra.basis.STAGE_OVERHEAD", -(10**6))
+    monkeypatch.setattr("woodbury_iter._algebra.root.TINY_RANK", 0)
+    monkeypatch.setattr("woodbury_iter._preconditioners.multigrid.COARSEST", 4)
+    outcome, details = Problem.drawn(seed).outcome()
+    assert outcome in ("right", "raised", "unclear"), f"{outcome}: {details}"
