@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
-from woodbury_iter import lstsq
-from woodbury_iter._matrices import blas
+from woodbury_iter import DenseQR, lstsq
+from woodbury_iter._matrices import blas, tiles
+from woodbury_iter._matrices.stored import Dense
 
 from .reference import H, random, relative_error
 
@@ -32,3 +34,32 @@ def test_one_pass_over_several_blocks(order, r, rng):
     solution = lstsq(A, b, U, V)
     assert relative_error(solution.x, np.linalg.lstsq(A + U @ V.T, b)[0]) < 1e-12
     assert solution.iterations == 0  # refinement would hide a wrong product
+
+
+@pytest.mark.parametrize("m", [1, 499, 500, 1203])
+@pytest.mark.parametrize("n", [1, 47, 48, 100])
+def test_tiled_product(m, n, rng):
+    A, W = random(rng, n, m + 3).T[3:], random(rng, m, 17)
+    assert relative_error(tiles.tiled_product(A, W), A.T @ W) < 1e-14
+
+
+def test_tiles_keep_to_the_thread_limit_and_repeat(rng, monkeypatch):
+    m, n, r = 42_001, 101, 18
+    A, b, U, V = random(rng, n, m).T, random(rng, m), random(rng, m, r), random(rng, n, r) / 10
+    solver, found = DenseQR(A), []
+    for limit, threads in (1, 1), (2, 3), (64, 0), (0, 0), (3, 4):
+        monkeypatch.setattr(tiles, "blas_threads", lambda limit=limit: limit)
+        assert tiles.threads_for(Dense(A), Dense(U)) == threads * blas.AVX512
+        found.append(lstsq(solver, b, U, V))
+    assert_array_equal(found[0].x, found[1].x)
+    assert relative_error(found[1].x, np.linalg.lstsq(A + U @ V.T, b)[0]) < 1e-12
+    assert found[1].iterations == 0
+    U[::1000, 3], U[500::1000, 3] = np.inf, -np.inf
+    with pytest.raises(ValueError, match="U contains NaN or infinity in column 3"):
+        lstsq(solver, b, U, V)
+
+
+def test_an_error_on_any_thread_reaches_the_caller():
+    assert tiles.shared_out(divmod, [(k, 3) for k in range(9)], 3)[7] == (2, 1)
+    with pytest.raises(ZeroDivisionError):
+        tiles.shared_out(divmod, [(1, k - 5) for k in range(9)], 3)

@@ -1,6 +1,6 @@
 """Single passes over a matrix that return something small."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import scipy.linalg
@@ -9,6 +9,7 @@ from .._linalg import Array, adjoint, double
 from .base import BLOCK_ENTRIES, Matrix, blocks
 from .blas import gram, side_by_side
 from .stored import Sparse
+from .tiles import SHARE, shared_out, threads_for, tiled_product
 from .updated import LowRank
 
 # Blocks this tall amortise the cost of a call to LAPACK, or of a round of products. A power
@@ -47,21 +48,26 @@ def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
     """Return ``Aᴴ W`` and ``Wᴴ W`` for ``W = [U, b, …]``, reading everything once."""
     width = sum(factor.shape[1] for factor in factors)
 
-    def on_block(block: Matrix, *parts: Matrix) -> tuple[Array, Array]:
+    def on_block(block: Matrix, *parts: Matrix, tiled: bool = False) -> tuple[Array, Array]:
         join = side_by_side if block.height else np.hstack
-        W = join([part.dense() for part in parts]) if parts[1:] else parts[0].dense()
-        WhW = gram(W)[:width, :width]  # before A pushes W out of the cache
-        return block.rmatmat(W)[:, :width], WhW
+        with np.errstate(over="ignore", invalid="ignore"):  # the factors may be unchecked
+            W = join([part.dense() for part in parts]) if parts[1:] else parts[0].dense()
+            WhW = gram(W)[:width, :width]  # before A pushes W out of the cache
+            AhW = tiled_product(block.dense(), W) if tiled else block.rmatmat(W)
+        return AhW[:, :width], WhW
 
     def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        return a[0] + b[0], a[1] + b[1]
+        with np.errstate(over="ignore", invalid="ignore"):
+            return a[0] + b[0], a[1] + b[1]
 
     def task(*local: Matrix) -> tuple[Array, Array]:
+        if threads := threads_for(*local):
+            shares = list(blocks(*local, height=SHARE))
+            return reduce(combine, shared_out(partial(on_block, tiled=True), shares, threads))
         # Blocks of W stay in cache. A sparse or edited A has no height: slicing it costs a copy.
         own = local[0].height
         height = own and MIN_HEIGHT * (1 + min(2 * BLOCK_ENTRIES // width, 16 * own) // MIN_HEIGHT)
-        with np.errstate(over="ignore", invalid="ignore"):  # the factors may be unchecked
-            return reduce(combine, (on_block(*block) for block in blocks(*local, height=height)))
+        return reduce(combine, (on_block(*block) for block in blocks(*local, height=height)))
 
     return A.sweep(task, combine, *factors)
 

@@ -48,6 +48,11 @@ class Dense(Matrix):
         if self._in_place:
             self.height = max(FUSED_ENTRIES // max(self.shape[1], 1), 1)
 
+    @property
+    def by_columns(self) -> bool:
+        """Whether the array is in memory, fit for BLAS, and has contiguous columns."""
+        return self._in_place and not self.mapped and self.array.strides[0] == self.array.itemsize
+
     def _derived(self, array: Array, shift: Array | None, conjugate: bool) -> Dense:
         return Dense(array, self.dtype, mapped=self.mapped, conjugate=conjugate, shift=shift)
 
