@@ -15,16 +15,33 @@ from .updated import LowRank
 # Blocks this tall amortise the cost of a call to LAPACK, or of a round of products. A power
 # of two would make columns collide in the cache.
 MIN_HEIGHT = 2000
-# The panel width at which tpqrt is fastest.
-QR_PANEL = 32
+# The panel width at which the QR is fastest.
+QR_PANEL = 64
 
 
 def _absorb(R: Array | None, block: Array) -> Array:
-    """Return the triangular factor of ``[R; block]``, overwriting ``R``."""
+    """Return the triangular factor of ``[R; block]``, which may overwrite ``R``.
+
+    This is LAPACK's ``tpqrt`` with the recursive panels of ``geqrt``. Those of ``tpqrt`` go
+    column by column, and threads that meet after every column spend their time waiting.
+    """
     n = block.shape[1]
-    R = np.zeros((n, n), block.dtype, order="F") if R is None else R
-    (tpqrt,) = scipy.linalg.get_lapack_funcs(("tpqrt",), (R, block))
-    return tpqrt(0, min(QR_PANEL, n), R, block, overwrite_a=True)[0] if block.size else R
+    R = np.zeros((n, n)) if R is None else R
+    R = R.astype(np.result_type(R, block), copy=False)
+    if not block.size:
+        return R
+    geqrt, gemqrt = scipy.linalg.get_lapack_funcs(("geqrt", "gemqrt"), (R,))
+    top, adjoint_of = min(QR_PANEL, n), "C" if R.dtype.kind == "c" else "T"
+    W = np.empty((top + len(block), n), R.dtype, order="F")
+    W[top:] = block
+    for j in range(0, n, top):  # a panel's reflectors touch only its own rows of R
+        k = min(top, n - j)
+        W[:k, j:], W[k:top, j:] = R[j : j + k, j:], 0
+        V, T, _ = geqrt(k, W[:, j : j + k], overwrite_a=True)
+        if j + k < n:
+            W[:, j + k :] = gemqrt(V, T, W[:, j + k :], trans=adjoint_of, overwrite_c=True)[0]
+        R[j : j + k, j : j + k], R[j : j + k, j + k :] = np.triu(V[:k]), W[:k, j + k :]
+    return R
 
 
 def triangle(A: Matrix, X: Array | None = None) -> Array:
@@ -41,7 +58,7 @@ def triangle(A: Matrix, X: Array | None = None) -> Array:
             R = _absorb(R, block.dense() if X is None else block.matmat(X))
         return np.asarray(R)
 
-    return A.sweep(task, lambda R, S: _absorb(np.array(R, order="F"), S))
+    return A.sweep(task, lambda R, S: _absorb(R.copy(), S))
 
 
 def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
