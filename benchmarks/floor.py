@@ -119,16 +119,17 @@ def row_edit(run: Run) -> Iterator[Table]:
 def tiny(run: Run) -> Iterator[Table]:
     problem = Problem.around(gaussian(200, 10), 1)
     solver, reference, (b, U, V) = DenseQR(problem.A), _reference(problem), problem.arguments
-    peer, x = run.time(problem.by_lstsq)
+    ours = {
+        "`lstsq(solver, b, U, V)`": lambda: lstsq(solver, b, U, V).x,
+        "`PseudoinverseUpdate(solver, U, V) @ b`": lambda: PseudoinverseUpdate(solver, U, V) @ b,
+    }
+    peer, *times = run.race(problem.by_lstsq, *ours.values(), batch=run.size(100, 1))
+    x = problem.by_lstsq()
     rows: list[Row] = [
         {"method": "`numpy.linalg.lstsq` from scratch", "time": peer, "error": error(x, reference)}
     ]
-    for name, solve in {
-        "`lstsq(solver, b, U, V)`": lambda: lstsq(solver, b, U, V).x,
-        "`PseudoinverseUpdate(solver, U, V) @ b`": lambda: PseudoinverseUpdate(solver, U, V) @ b,
-    }.items():
-        seconds, x = run.time(solve)
-        row: Row = {"method": name, "time": seconds, "error": error(x, reference)}
+    for (name, solve), seconds in zip(ours.items(), times, strict=True):
+        row: Row = {"method": name, "time": seconds, "error": error(solve(), reference)}
         rows.append(row | {"ratio (target)": target(Ratio(seconds / peer), "≤", 10)})
     yield Table(f"Where Python's overhead rules, {problem}", rows, ERRORS)
 

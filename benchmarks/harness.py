@@ -67,17 +67,19 @@ class Run:
             best = min(best, min(times) / number)
         return Timed(Seconds(best), value)
 
-    def race(self, *functions: Callable[[], Any], apart: bool = False) -> list[Seconds]:
+    def race(
+        self, *functions: Callable[[], Any], apart: bool = False, batch: int = 1
+    ) -> list[Seconds]:
         """Return the best time of each, taking turns so that a busy spell slows all alike.
 
         Functions that use different BLAS libraries must be kept ``apart``: each turn is then a
-        pause and a few calls.
+        pause and a few calls. Very short ones need a ``batch``, to run with warm caches.
         """
         calls = self.size(BURST, 1) if apart else 1
 
         def turn(function: Callable[[], Any]) -> float:
             time.sleep(self.size(PAUSE, 0) * apart)
-            return min(timeit.repeat(function, number=1, repeat=calls))
+            return min(timeit.repeat(function, number=batch, repeat=calls)) / batch
 
         time.sleep(self.size(PAUSE, 0))
         rounds = [[turn(f) for f in functions] for _ in range(self.size(RACED // calls, 1))]
