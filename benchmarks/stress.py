@@ -13,11 +13,13 @@ from .report import Row, Table, target, targets
 
 ALLOWED = {
     "right": "kept the promise",
+    "warned": "warned that no digit can be trusted",
     "raised": "raised a `ConvergenceError` that the promise allows",
     "unclear": "no gap at the rank threshold, so no one right answer",
 }
 FORBIDDEN = {
     "wrong": "silently wrong",
+    "unwarned": "no digit right, and no warning",
     "refused": "raised on a problem that the promise covers",
     "optimistic": "`error_estimate` over 10× too small",
     "crashed": "any other exception",

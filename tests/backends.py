@@ -57,3 +57,21 @@ ROOTLESS = {
 }
 BACKENDS = ROOTED | ROOTLESS
 DIRECT = [name for name in ("qr", "superlu", "cholmod") if name in BACKENDS]
+
+
+def paired(X):
+    return X[::2] + 1j * X[1::2]
+
+
+def unpaired(X):
+    return np.stack([X.real, X.imag], axis=1).reshape(-1, *X.shape[1:])
+
+
+def real_linear(name, A):
+    """Return a backend like ``name`` for real unknowns, and pairs of rows as complex data."""
+    F = paired(A)
+    operator = LinearOperator(
+        F.shape, lambda x: F @ x.real, lambda y: (F.conj().T @ y).real, dtype=F.dtype
+    )
+    preconditioner = "auto" if name in ROOTED else Jacobi() if "jacobi" in name else None
+    return (LSMR if "lsmr" in name else LSQR)(operator, preconditioner=preconditioner)

@@ -1,5 +1,7 @@
 """Regression data, and refits from scratch to compare with."""
 
+from math import fsum
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -10,12 +12,15 @@ forms = pytest.mark.parametrize("form", [np.asarray, sp.csr_array], ids=["dense"
 
 
 def refit(X, y, weights=None, ridge=0.0, intercept=True):
-    """Return coef, intercept and rank by an SVD, after centring in long double."""
+    """Return coef, intercept and rank by an SVD, after centring twice with exact sums."""
     w = np.ones(len(y)) if weights is None else weights
-    Z, w = np.column_stack([X, y]).astype(np.longdouble)[w > 0], w[w > 0]
-    first = Z[0] * intercept
-    mean = w @ (Z - first) / w.sum(dtype=np.longdouble) * intercept
-    Z = (np.sqrt(w)[:, None] * (Z - first - mean)).astype(float)
+    Z, w = np.column_stack([X, y]).astype(float)[w > 0], w[w > 0]
+    first = Z[np.argmax(w)] * intercept
+    Z, mean = Z - first, 0
+    for _ in range(2):
+        step = np.array([fsum(w * column) for column in Z.T]) / fsum(w) * intercept
+        Z, mean = Z - step, mean + step
+    Z = np.sqrt(w)[:, None] * Z
     n, mean = X.shape[1], mean + first
     Z = np.vstack([Z, np.sqrt(ridge) * np.eye(n, n + 1)])
     d = np.linalg.norm(Z[:, :n], axis=0)

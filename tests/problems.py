@@ -1,12 +1,15 @@
 """Random problems over shape, rank, conditioning, scale, type and kind of update."""
 
+import warnings
 from dataclasses import dataclass, fields
+from functools import partial
 
 import numpy as np
+from scipy.linalg import LinAlgWarning
 
 from woodbury_iter import ConvergenceError, PseudoinverseUpdate, lstsq
 
-from .backends import BACKENDS, ROOTED
+from .backends import BACKENDS, ROOTED, paired, real_linear, unpaired
 from .reference import H, Reference, random, with_spectrum
 
 CHOICES = {
@@ -22,6 +25,9 @@ CHOICES = {
         "cancel", "nearly cancel", "zero rows", "dominant rows", "keep",
     ],
     "residual": [1, 0, 1e-8],
+    "twist": [
+        "none", "none", "none", "none", "scaled rows", "penalty rows", "intercept", "real-linear",
+    ],
 }  # fmt: skip
 
 
@@ -36,6 +42,7 @@ class Problem:
     dtype: str
     update: str
     residual: float
+    twist: str
     seed: int
 
     @classmethod
@@ -59,6 +66,16 @@ class Problem:
             A[:, ::3] = 0
         if self.rank == "repeated columns":
             A[:, -1] = A[:, 0]
+        if self.twist == "scaled rows":
+            A *= 10 ** (power * rng.uniform(-4, 4, (m, 1)))
+        if self.twist == "penalty rows":
+            A[0, 0] = A[-1, -1] = 10 ** (power * rng.uniform(6, 16))
+        if self.twist == "intercept":  # followed by the dummies of one factor, which sum to it
+            levels = n // 2
+            A[:, 0], A[:, 1 : 1 + levels] = (
+                1,
+                np.arange(m)[:, None] % max(levels, 1) == range(levels),
+            )
         A, updates = self._updates(A, draw, power)
         units = self.spread ** (power * rng.uniform(-0.5, 0.5, n))
         updates = [
@@ -93,10 +110,37 @@ class Problem:
             "keep": [(U, H(A) @ generic(2)[0])],
         }[kind]
 
+    def _solve(self, A, updates, b, c):
+        """Return the solution by ``P`` and by ``lstsq``, and ``P.H @ c``.
+
+        A real-linear problem has pairs of rows of a real ``A`` as one complex row.
+        """
+        pair, backend = np.asarray, BACKENDS[self.backend]
+        if (
+            self.twist == "real-linear"
+            and A.dtype.kind == "f"
+            and len(A) % 2 == 0
+            and A[1::2].any()
+        ):
+            pair, backend = paired, partial(real_linear, self.backend)
+        before = P = PseudoinverseUpdate(backend(A))
+        for U, V in updates:
+            before, P = P, P.update(pair(U), V)
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always", LinAlgWarning)
+            solution = P.solve(pair(b))
+        warned = any("no digit" in str(warning.message) for warning in seen)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", LinAlgWarning)
+            y = P.H @ c
+            once = lstsq(before, pair(b), pair(U), V) if updates else solution
+        return solution, once, y if pair is np.asarray else unpaired(y), warned
+
     def outcome(self):
         """Solve with ``P``, ``P.H`` and ``lstsq``; return what happened, and any details.
 
         "right" keeps the promise, and "raised" is a `ConvergenceError` that it allows.
+        "warned" keeps it too, where it promises no digit, and says so.
         "unclear" has no gap at the rank threshold, so that no one answer is right.
         """
         (A, updates, draw), (m, n) = self.build(), self.shape
@@ -106,11 +150,7 @@ class Problem:
             b = (b + self.residual * self.scale * draw(m)).astype(A.dtype)
             c = (self.scale * draw(n)).astype(A.dtype)
         try:
-            before = P = PseudoinverseUpdate(BACKENDS[self.backend](A))
-            for update in updates:
-                before, P = P, P.update(*update)
-            solution, y = P.solve(b), P.H @ c
-            once = lstsq(before, b, *updates[-1]) if updates else solution
+            solution, once, y, warned = self._solve(A, updates, b, c)
         except ConvergenceError as error:
             easy = reference.kappa <= 1e6 and reference.clear_gap and reference.eps < 1e-12
             allowed = not easy or "maxiter" in str(error) or self.backend == "custom"
@@ -130,6 +170,14 @@ class Problem:
         )
         if not all(verdict.kept for verdict in verdicts):
             return "wrong", str(verdicts)
+        if self.backend in ROOTED and reference.full and reference.kappa < 1e14:
+            zero = np.linalg.norm(
+                H(reference.matrix) @ b
+            ) <= 1e3 * reference.eps * reference.s * np.linalg.norm(b.astype(complex))
+            if verdicts[0].error > 3 and not (warned or zero):
+                return "unwarned", f"{verdicts[0]}, estimate {solution.error_estimate}"
+        if warned:
+            return "warned", ""
         if self.backend in ROOTED and reference.full and reference.kappa < 1e11:
             for verdict, each in zip(verdicts, (solution, once), strict=False):
                 if verdict.error > 10 * each.error_estimate:

@@ -3,8 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pytest
 
 LONG = np.clongdouble
+
+
+def require_long_double():
+    if np.finfo(np.longdouble).eps > 1e-18:
+        pytest.skip("the reference needs a long double, which is a plain double here")
 
 
 def H(X):
@@ -45,6 +51,7 @@ class Reference:
     """The promise for ``A + Σ U Vᴴ``, from the SVD of the formed matrix."""
 
     def __init__(self, A, *updates, rcond=None):
+        require_long_double()
         self.eps = float(np.finfo(A.dtype if A.dtype.kind in "fc" else float).eps)
         self.rtol = 1e-12 if self.eps < 1e-12 else 1e-5
         rcond = 32 * self.eps if rcond is None else rcond

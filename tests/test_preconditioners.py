@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
+from scipy.linalg import LinAlgWarning
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from woodbury_iter import (
@@ -165,7 +166,8 @@ def test_own_preconditioner(method, own, exact, rng):
 def test_bad_preconditioner_is_never_silently_wrong(method, diagonal, rng):
     A, b = random(rng, 40, 8), random(rng, 40)
     try:
-        x = lstsq(method(A, preconditioner=aslinearoperator(np.diag(diagonal))), b).x
+        with pytest.warns(LinAlgWarning, match="preconditioner .* was dropped"):
+            x = lstsq(method(A, preconditioner=aslinearoperator(np.diag(diagonal))), b).x
     except (ConvergenceError, ValueError) as error:
         assert "preconditioner" in str(error)
     else:

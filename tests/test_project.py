@@ -10,8 +10,9 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = (
-    "_linalg _solution _memory _matrices _sparsity _inputs _algebra _solve _work _preconditioners "
-    "_ladder _state _solving _backends _operators _correction _shortcuts _update _editing edits "
+    "_linalg _solution _memory _frames _matrices _sparsity _inputs _algebra _solve _work "
+    "_preconditioners _ladder _state _solving _backends _operators "
+    "_correction _shortcuts _update _editing edits "
     "_regression regression sklearn distributed __init__"
 )
 

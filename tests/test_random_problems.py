@@ -1,5 +1,7 @@
 """The promise on random problems, against the SVD of the formed matrix."""
 
+from dataclasses import replace
+
 import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
@@ -24,12 +26,12 @@ problems = st.builds(
 @given(problems)
 def test_never_silently_wrong_nor_needlessly_refused(problem):
     outcome, details = problem.outcome()
-    assert outcome in ("right", "raised", "unclear"), f"{outcome}: {details}"
+    assert outcome in ("right", "warned", "raised", "unclear"), f"{outcome}: {details}"
 
 
 @pytest.mark.parametrize("seed", [3542, 7199])
 def test_zero_columns_among_tiny_ones_do_not_swallow_the_solution(seed):
-    assert Problem.drawn(seed).outcome() == ("right", "")
+    assert replace(Problem.drawn(seed), twist="none").outcome() == ("right", "")
 
 
 @pytest.mark.parametrize("seed", range(150))
@@ -39,4 +41,4 @@ def test_small_problems_by_the_methods_for_large_ones(seed, monkeypatch):
     monkeypatch.setattr("woodbury_iter._algebra.root.TINY_RANK", 0)
     monkeypatch.setattr("woodbury_iter._preconditioners.multigrid.COARSEST", 4)
     outcome, details = Problem.drawn(seed).outcome()
-    assert outcome in ("right", "raised", "unclear"), f"{outcome}: {details}"
+    assert outcome in ("right", "warned", "raised", "unclear"), f"{outcome}: {details}"

@@ -127,6 +127,7 @@ def test_zero_rcond_on_a_singular_matrix_still_minimises_or_raises(backend, rng)
 
 
 @pytest.mark.parametrize("preconditioner", [None, Jacobi()], ids=["plain", "jacobi"])
+@pytest.mark.filterwarnings("ignore:the preconditioner .Jacobi. was dropped")
 def test_rcond_is_honoured_or_refused_without_a_factor(preconditioner, rng):
     A, b = with_spectrum(rng, 60, 8, [1] * 7 + [1e-6]), random(rng, 60)
     try:

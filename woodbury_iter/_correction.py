@@ -17,6 +17,8 @@ from ._state import State
 
 
 def correction(state: State) -> tuple[Array, Array]:
+    if state.form.parts:
+        raise TypeError("correction() needs a matrix, but A is linear over the reals only")
     if state.reshaped:
         raise ValueError("correction() needs an unchanged shape; call refactorize() first")
     origin, (m, n) = state.origin or state, state.matrix.shape

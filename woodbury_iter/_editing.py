@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ._inputs import as_array, as_block, as_index, check_finite, floating
-from ._linalg import Array, double
+from ._linalg import Array, accurate_sums, double
 from ._matrices.base import Matrix
 from ._matrices.lazy import Edit
 from ._matrices.passes import column_sums
@@ -18,7 +18,7 @@ INDEX_NAMES, BLOCK_NAMES = ("rows", "columns"), ("B", "C")
 
 def _lines(state: State, axis: int, value: Any) -> Matrix:
     """Return a copy of new rows, or of new columns as the rows of their adjoint."""
-    name, length = BLOCK_NAMES[axis], state.matrix.shape[1 - axis]
+    name, length = BLOCK_NAMES[axis], state.shape[1 - axis]
     block, ndim = as_block(value, name, copy=True)
     check_finite(block, name)
     if axis == 0 and ndim == 1:
@@ -34,37 +34,46 @@ def _lines(state: State, axis: int, value: Any) -> Matrix:
 
 def _targets(state: State, axis: int, index: Any) -> tuple[Array, Array, int]:
     """Return the distinct lines, the last mention of each (which wins in NumPy), and the count."""
-    given = as_index(index, state.matrix.shape[axis], INDEX_NAMES[axis])
+    given = as_index(index, state.shape[axis], INDEX_NAMES[axis])
     lines, from_end = np.unique(given[::-1], return_index=True)
     return lines, len(given) - 1 - from_end, len(given)
 
 
+def _edited(state: State, edit: Edit, dtype: Any) -> State:
+    form, axis = state.form, edit.axis
+    if not form.parts:
+        return state.edited(edit, dtype)
+    lines, new = form.lines(edit.lines, axis), edit.new and form.entries(edit.new, axis)
+    if edit.factors is not None:  # a complex factor mixes the two parts of its row
+        old = form.join(state.matrix.rows(lines).dense(), 0)
+        new = Dense(form.split(edit.factors[:, None] * old, 0))
+    return state.edited(Edit(axis, lines, new), np.finfo(dtype).dtype)
+
+
 def deleted(state: State, axis: int, index: Any) -> State:
     lines = _targets(state, axis, index)[0]
-    if len(lines) == state.matrix.shape[axis]:
+    if len(lines) == state.shape[axis]:
         raise ValueError(f"{INDEX_NAMES[axis]} selects all {len(lines)}; at least one must remain")
-    return state.edited(Edit(axis, lines), state.dtype)
+    return _edited(state, Edit(axis, lines), state.dtype)
 
 
 def appended(state: State, axis: int, value: Any) -> State:
     new = _lines(state, axis, value)
-    return state.edited(
-        Edit(axis, state.matrix.shape[axis] + np.arange(new.shape[0]), new), new.dtype
-    )
+    return _edited(state, Edit(axis, state.shape[axis] + np.arange(new.shape[0]), new), new.dtype)
 
 
 def replaced(state: State, axis: int, index: Any, value: Any) -> State:
     lines, source, count = _targets(state, axis, index)
     if np.isscalar(value):
         dtype = np.result_type(state.dtype, as_array(value, BLOCK_NAMES[axis]).item())
-        value = np.full(state.matrix.shape[1 - axis], value, dtype)
+        value = np.full(state.shape[1 - axis], value, dtype)
     new = _lines(state, axis, value)
     if new.shape[0] not in (1, count):
         raise ValueError(
             f"{BLOCK_NAMES[axis]} has {new.shape[0]} {INDEX_NAMES[axis]}, "
             f"but {INDEX_NAMES[axis]} selects {count}"
         )
-    return state.edited(Edit(axis, lines, new.rows(source % max(new.shape[0], 1))), new.dtype)
+    return _edited(state, Edit(axis, lines, new.rows(source % max(new.shape[0], 1))), new.dtype)
 
 
 def scaled(state: State, rows: Any, factors: Any) -> State:
@@ -77,17 +86,22 @@ def scaled(state: State, rows: Any, factors: Any) -> State:
     weak = type(factors) in (int, float, complex)  # as in NumPy, these keep single precision
     dtype = np.result_type(state.dtype, factors) if weak else floating(array.dtype, "factors")
     array = array.astype(double(array.dtype)).ravel()
-    return state.edited(Edit(0, lines, factors=array[source % max(len(array), 1)]), dtype)
+    return _edited(state, Edit(0, lines, factors=array[source % max(len(array), 1)]), dtype)
 
 
-def centered(state: State, u: Array, removed: Array | None = None) -> tuple[State, Array]:
+def centered(state: State, u: Array, slack: Array | float = 0.0) -> tuple[State, Array]:
     """Project the real vector ``u`` out of every column; return also the multiples removed.
 
-    ``removed`` is added to the columns' scales, in multiples of ``u``.
+    ``slack`` is added to the columns' scales.
     """
     U = Dense(u[:, None])
-    means = column_sums(state.matrix, U) / float(np.sum(u * u, dtype=np.longdouble))
-    term = LowRank(U, Dense(-means.conj()[:, None]))
-    if removed is not None:
-        term.scales = term.scales + U.scales * np.abs(removed)
+    means = column_sums(state.matrix, U) / (accurate_sums(u * u) or 1.0)
+    term = LowRank(U, Dense(-means.conj()[:, None]), slack)
     return state.updated(term, state.dtype), means
+
+
+def center(state: State) -> State:
+    ones = np.ones(state.shape[0])
+    for u in (ones, 1j * ones)[: state.matrix.shape[0] // len(ones)]:
+        state = centered(state, state.form.split(u, 0))[0]
+    return state

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import numbers
-import sys
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from . import _frames
+from ._frames import is_dask
 from ._linalg import SAFE_MAX, SAFE_MIN, Array, double, in_safe_range, largest
 from ._matrices.base import Matrix, selector
-from ._matrices.operator import Operator
+from ._matrices.operator import Operator, checked
 from ._matrices.stored import Dense, Sparse
 from ._matrices.updated import LowRank
 
@@ -24,11 +25,6 @@ def floating(dtype: Any, name: str) -> np.dtype[Any]:
     if dtype.kind == "c":
         return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
-
-
-def is_dask(value: Any) -> bool:
-    """Tell a Dask array without importing Dask."""
-    return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
 
 
 def refuse_masked(value: Any, name: str) -> None:
@@ -79,8 +75,11 @@ def as_block(
 
     A Dask array stays where it is if ``lazy``, and is computed otherwise.
     """
-    if is_dask(value) and not lazy:
-        value = value.compute()
+    if is_dask(value):
+        value = _frames.as_dask_array(value, name) if lazy else value.compute()
+    if _frames.is_sparse(value):
+        parts = [_frames.entries(column) for _, column in value.items()]
+        value = _frames.assemble([(rows, as_array(v, name)) for rows, v in parts], len(value))
     if not (is_dask(value) or sp.issparse(value)):
         value = as_array(value, name)
     ndim, dtype = value.ndim, floating(value.dtype, name)
@@ -95,7 +94,7 @@ def as_block(
         raise ValueError(f"{name} has unknown chunk sizes; call {name}.compute_chunk_sizes() first")
     from ._matrices.chunked import Chunked
 
-    return Chunked.from_dask(value[:, None] if ndim == 1 else value, dtype), ndim
+    return Chunked.from_dask(value[:, None] if ndim == 1 else value, dtype, name), ndim
 
 
 def _canonical(value: Any, dtype: np.dtype[Any], copy: bool) -> sp.csr_array:
@@ -140,9 +139,8 @@ def as_matrix(value: Any, name: str = "A") -> Matrix:
     if 0 in matrix.shape:
         raise ValueError(f"{name} must have rows and columns, but has shape {matrix.shape}")
     if isinstance(matrix, Operator):
-        matrix.check(name)
-    else:
-        check_finite(matrix, name)
+        return checked(value, matrix.dtype, name)
+    check_finite(matrix, name)
     return matrix
 
 

@@ -45,6 +45,7 @@ class Oriented(NamedTuple):
 
     work: Work
     flipped: bool
+    stands_in: bool = False  # for the backend's own work, which has failed
 
     def view(self, matrix: Matrix) -> Matrix:
         return Flipped(matrix) if self.flipped else matrix
@@ -56,7 +57,7 @@ class Oriented(NamedTuple):
         return Change(self.view(before), self.view(after), term.U, term.V.dense(), known)
 
     def updated(self, change: Change) -> Oriented:
-        return Oriented(self.work.updated(change), self.flipped)
+        return self._replace(work=self.work.updated(change))
 
 
 class Ladder:
@@ -71,6 +72,7 @@ class Ladder:
         self.matrix, self.method, self._pending = matrix, method, pending
         self._works: dict[str, Oriented | None] = {}
         self._inverses: dict[str, Inverse | None] = {}
+        self.causes: list[str] = []  # why rungs have failed
 
     def _rungs_with_work(self) -> dict[str, Callable[[], Oriented | None]]:
         return {"updated": self._updated, "afresh": self._afresh, "dense": self._dense}
@@ -79,7 +81,7 @@ class Ladder:
     def work(self) -> Oriented | None:
         """The work that updates start from: the first that is not known to have failed."""
         for rung, build in self._rungs_with_work().items():
-            oriented = _attempt(self._works, rung, build)
+            oriented = self._attempt(self._works, rung, build)
             self._pending = None  # let the parent's work go
             failed = rung in self._inverses and self._inverses[rung] is None
             if oriented and not failed:
@@ -89,9 +91,9 @@ class Ladder:
     def inverses(self) -> Iterator[Inverse]:
         """Yield the pseudoinverse of each rung that has one. The last always does."""
         for rung, build in self._rungs_with_work().items():
-            if inverse := _attempt(self._inverses, rung, partial(self._invert, rung, build)):
+            if inverse := self._attempt(self._inverses, rung, partial(self._invert, rung, build)):
                 yield inverse
-        if inverse := _attempt(self._inverses, "svd", self._by_svd):
+        if inverse := self._attempt(self._inverses, "svd", self._by_svd):
             yield inverse
         yield Plain(self.matrix, self.method.settings).inverse()
 
@@ -101,10 +103,13 @@ class Ladder:
         return "afresh" in self._inverses and self._inverses["afresh"] is None
 
     def _invert(self, rung: str, build: Callable[[], Oriented | None]) -> Inverse | None:
-        oriented = _attempt(self._works, rung, build)
+        oriented = self._attempt(self._works, rung, build)
         if oriented is None:
             return None
-        return Turned(oriented.work.inverse()) if oriented.flipped else oriented.work.inverse()
+        inverse = Turned(oriented.work.inverse()) if oriented.flipped else oriented.work.inverse()
+        lost = self.method.fold is None and not getattr(oriented.work, "passed", False)
+        inverse.stands_in = oriented.stands_in or lost
+        return inverse
 
     def _prepare(
         self, matrix: Matrix, prepare: Callable[[Matrix, Settings], Work], flips: bool
@@ -135,7 +140,7 @@ class Ladder:
         if self.method.prepare is factor_by_qr or not self._is_small:
             return None
         prepare = factor_by_qr if self.matrix.explicit else Sketch()._prepare
-        return self._prepare(self.matrix, prepare, flips=True)
+        return self._prepare(self.matrix, prepare, flips=True)._replace(stands_in=True)
 
     def _by_svd(self) -> Inverse | None:
         m, n = self.matrix.shape
@@ -144,12 +149,14 @@ class Ladder:
             return None
         return invert_by_svd(self.matrix, self.method.settings)
 
-
-def _attempt(cache: dict[str, T | None], rung: str, build: Callable[[], T | None]) -> T | None:
-    if rung not in cache:
-        try:
-            cache[rung] = build()
-        except (Unresolved, np.linalg.LinAlgError) as cause:
-            logger.info("trying the next method, because %s", cause)
-            cache[rung] = None
-    return cache[rung]
+    def _attempt(
+        self, cache: dict[str, T | None], rung: str, build: Callable[[], T | None]
+    ) -> T | None:
+        if rung not in cache:
+            try:
+                cache[rung] = build()
+            except (Unresolved, np.linalg.LinAlgError) as cause:
+                logger.info("trying the next method, because %s", cause)
+                self.causes.append(str(cause))
+                cache[rung] = None
+        return cache[rung]

@@ -142,3 +142,20 @@ def norm_bound(X: Array) -> float:
     unit = size if size > SAFE_MAX or 0 < size < SAFE_MIN else 1.0
     X = X if unit == 1 else X / unit
     return unit * largest(np.abs(adjoint(X) @ X).sum(axis=0)) ** 0.5
+
+
+def accurate_sums(
+    terms: Array, total: Map = lambda T: T.sum(axis=0), spread: Map = np.asarray
+) -> Array:
+    """Sum with one rounding, using doubles alone.
+
+    Each term is split at a power of two above the sum of the magnitudes, so that the high parts
+    add up exactly. ``total`` adds terms, and ``spread`` gives each term the value of its sum.
+    """
+    if terms.dtype.kind == "c":
+        return accurate_sums(terms.real, total, spread) + 1j * accurate_sums(
+            terms.imag, total, spread
+        )
+    cut = spread(np.ldexp(1.0, np.minimum(np.frexp(total(np.abs(terms)))[1] + 1, 1022)))
+    high = (terms + cut) - cut
+    return total(high) + total(terms - high)

@@ -1,6 +1,9 @@
 """Refuse allocations that cannot succeed, before they are tried."""
 
+import ctypes
 import os
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -13,21 +16,40 @@ class TooLarge(ValueError, MemoryError):
     """A bad choice of backend, and what would have been a MemoryError."""
 
 
+def _installed() -> int:
+    with suppress(AttributeError, ValueError, OSError):
+        if sys.platform != "win32":
+            return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        # MEMORYSTATUSEX has 64 bytes: its own length, the load, and then the total.
+        status = (ctypes.c_uint64 * 8)(64)
+        if ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
+            return int(status[1])
+    return DEFAULT_MEMORY
+
+
+def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """Yield the limits on this process's control groups and their ancestors, as Slurm sets."""
+    groups = {"/"}
+    with suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+        groups |= {line.split(":", 2)[-1] for line in lines}
+    for group in map(Path, groups):
+        for level in (group, *group.parents):
+            for folder, file in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):
+                with suppress(ValueError, OSError):  # "max" is no limit
+                    path = root.joinpath("sys/fs/cgroup", folder, *level.parts[1:], file)
+                    yield int(path.read_text())
+
+
 @cache
 def budget() -> int:
-    """Return the bytes that one factorisation may use: half of the machine or container."""
-    total = DEFAULT_MEMORY
-    with suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    for limit in "memory.max", "memory/memory.limit_in_bytes":
-        with suppress(ValueError, OSError):
-            total = min(total, int(Path("/sys/fs/cgroup", limit).read_text()))
-    return total // 2
+    """Return the bytes that one factorisation may use: half of the machine, container or job."""
+    return min([_installed(), *cgroup_limits()]) // 2
 
 
 def require(size: float, what: str, advice: str) -> None:
     if size > budget():
         raise TooLarge(
-            f"{what} would need about {size / 1e9:,.0f} GB, over the limit of "
-            f"{budget() / 1e9:,.0f} GB (half of memory); {advice}"
+            f"{what} would need about {size / 1e9:,.{int(size < 1e10)}f} GB, over the limit of "
+            f"{budget() / 1e9:,.1f} GB (half of memory); {advice}"
         )

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from ._inputs import as_array, as_right_side, refuse_masked
 from ._linalg import Array
 from ._matrices.base import Matrix
+from ._matrices.real_form import NATIVE, RealForm
 
 
 class BlockOperator(LinearOperator):
@@ -115,17 +116,20 @@ class HermitianOperator(BlockOperator):
 class MatrixOperator(BlockOperator):
     """A `Matrix` as users see it. Backends unwrap it, and so can still read its rows."""
 
-    def __init__(self, matrix: Matrix, dtype: np.dtype[Any]) -> None:
-        super().__init__(dtype=dtype, shape=matrix.shape)
-        self._as_matrix = matrix
+    def __init__(self, matrix: Matrix, dtype: np.dtype[Any], form: RealForm = NATIVE) -> None:
+        super().__init__(dtype=form.dtype(dtype), shape=form.shape(matrix))
+        self._matrix, self._dtype, self._form = matrix, dtype, form
+        if not form.parts:
+            self._as_matrix = matrix
 
-    def _product(self, product: Callable[[Array], Array], length: int, x: Any) -> Array:
-        X, ndim = as_right_side(x, "x", length)
-        Y = product(X.dense()).astype(np.result_type(self.dtype, X.dtype), copy=False)
-        return Y[:, 0] if ndim == 1 else Y
+    def _product(self, product: Callable[[Array], Array], axis: int, x: Any) -> Array:
+        X, ndim = as_right_side(x, "x", self.shape[axis])
+        X = self._form.inward(X, axis)
+        Y = product(X.dense()).astype(np.result_type(self._dtype, X.dtype), copy=False)
+        return self._form.join(Y[:, 0] if ndim == 1 else Y, 1 - axis)
 
     def _forward(self, x: Any) -> Array:
-        return self._product(self._as_matrix.matmat, self.shape[1], x)
+        return self._product(self._matrix.matmat, 1, x)
 
     def _backward(self, y: Any) -> Array:
-        return self._product(self._as_matrix.rmatmat, self.shape[0], y)
+        return self._product(self._matrix.rmatmat, 0, y)

@@ -61,7 +61,7 @@ class PaperRoute(Inverse):
 
     def __init__(self, state: State) -> None:
         self.origin, self.matrix, self.terms = state.origin or state, state.matrix, state.since
-        self.form, self.rank = None, None
+        self.form, self.rank, self.stands_in = None, None, False
         if self.terms:
             U, self.V = factors(self.terms, self.matrix.shape)
             AhU = self.origin.matrix.rmatmat(U)
@@ -114,7 +114,7 @@ class Once(Inverse):
     """Another inverse, applied once and unchecked."""
 
     def __init__(self, inverse: Inverse) -> None:
-        self.inverse, self.rank = inverse, inverse.rank
+        self.inverse, self.rank, self.stands_in = inverse, inverse.rank, inverse.stands_in
 
     def solve(self, B: Matrix, goal: Goal) -> Answer:
         answer = self.inverse.once(B)

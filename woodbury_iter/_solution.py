@@ -1,5 +1,7 @@
 """What a solve returns, and what it raises."""
 
+import sys
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,3 +52,13 @@ class ConvergenceError(np.linalg.LinAlgError):
 
 class Unresolved(Exception):
     """Internal: the work at hand cannot be trusted for this matrix, so try the next method."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep inside the package we are."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("woodbury_iter.", "scipy.")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

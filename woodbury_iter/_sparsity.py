@@ -62,7 +62,7 @@ def gram(A: sp.csr_array) -> sp.csr_array:
     entries = np.minimum(_pattern(A).T @ np.diff(A.indptr).astype(float), n).sum()
     require(
         BYTES_PER_GRAM_ENTRY * entries,
-        f"AᴴA, with up to {entries:.1e} entries,",
+        f"A.H @ A, with up to {entries:.1e} entries,",
         "use LSQR or LSMR with Jacobi()",
     )
     return narrow(sp.csr_array(adjoint(A).tocsr() @ A))

@@ -50,6 +50,8 @@ class State:
         pending: tuple[Oriented, Change] | None = None,
     ) -> None:
         self.matrix, self.method, self.dtype = matrix, method, dtype
+        self.form = method.form
+        self.shape = self.form.shape(matrix)  # as the user sees it
         self.ladder = Ladder(matrix, method, pending)
         self.origin: State | None = None
         self.since: tuple[LowRank, ...] = ()

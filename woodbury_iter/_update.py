@@ -95,13 +95,13 @@ class PseudoinverseUpdate(BlockOperator):
     ) -> None:
         state, rtol, refine = resolve(base, rtol, refine)
         if U is not None or V is not None:
-            factors = as_factors(U, V, state.matrix.shape, copy=True, lazy=state.method.distributed)
-            term = as_update(*factors)
+            factors = as_factors(U, V, state.shape, copy=True, lazy=state.method.distributed)
+            term = as_update(*state.form.factors(*factors))
             state = state.updated(term, term.dtype)
         self._adopt(state, rtol, refine)
 
     def _adopt(self, state: State, rtol: float, refine: bool) -> None:
-        super().__init__(dtype=state.dtype, shape=state.matrix.shape[::-1])
+        super().__init__(dtype=state.form.dtype(state.dtype), shape=state.shape[::-1])
         self._state, self._rtol, self._refine = state, rtol, refine
         if refine or state.method.direct:  # the paper's route needs no work of ours
             _ = state.ladder.work
@@ -113,17 +113,17 @@ class PseudoinverseUpdate(BlockOperator):
         return operator
 
     def _run(
-        self, action: _solving.Action, value: Any, name: str, shape: Any, callback: Any = None
+        self, action: _solving.Action, value: Any, name: str, axes: Any, callback: Any = None
     ) -> Solution:
         return _solving.solve_given(
-            self._state, action, value, name, shape, self._rtol, callback, _ladder(self._refine)
+            self._state, action, value, name, axes, self._rtol, callback, _ladder(self._refine)
         )
 
     def _forward(self, x: Any) -> Array:
-        return self._run(_solving.forward, x, "b", self.shape).x
+        return self._run(_solving.forward, x, "b", (0, 1)).x
 
     def _backward(self, y: Any) -> Array:
-        return self._run(_solving.backward, y, "c", self.shape[::-1]).x
+        return self._run(_solving.backward, y, "c", (1, 0)).x
 
     def solve(
         self,
@@ -152,8 +152,8 @@ class PseudoinverseUpdate(BlockOperator):
             k = as_right_side(b, "b", self.shape[1], lazy=True)[0].shape[1]
             if X0.shape[1] != k:
                 raise ValueError(f"base_solution must have {k} columns like b, not {X0.shape[1]}")
-            action = partial(with_base_solution, self._state, X0.dense())
-        return self._run(action, b, "b", self.shape, callback)
+            action = partial(with_base_solution, self._state, self._state.form.split(X0.dense(), 1))
+        return self._run(action, b, "b", (0, 1), callback)
 
     def update(self, U: Any, V: Any) -> PseudoinverseUpdate:
         """Return the operator after one more update, paying only for the new columns."""
@@ -189,12 +189,12 @@ class PseudoinverseUpdate(BlockOperator):
     @property
     def matrix(self) -> LinearOperator:
         """``Â`` as an m×n LinearOperator."""
-        return MatrixOperator(self._state.matrix, self._state.dtype)
+        return MatrixOperator(self._state.matrix, self._state.dtype, self._state.form)
 
     @property
     def gram_inverse(self) -> LinearOperator:
         """``(ÂᴴÂ)⁺`` as an n×n LinearOperator, accurate to O(ε κ²)."""
-        return HermitianOperator(partial(gram_solve, self._state), self.shape[0], self._state.dtype)
+        return HermitianOperator(partial(gram_solve, self._state), self.shape[0], self.dtype)
 
     def __repr__(self) -> str:
         state, (n, m) = self._state, self.shape
@@ -221,17 +221,18 @@ def lstsq(
     (array([2., 3.]), 2)
     """
     state, rtol, refine = resolve(base, rtol)
-    (m, n), lazy = state.matrix.shape, state.method.distributed
+    (m, n), lazy = state.shape, state.method.distributed
     B, ndim = as_right_side(b, "b", m, lazy=lazy)
     action: _solving.Action = _solving.forward
     if U is not None or V is not None:
-        left, right = as_factors(U, V, (m, n), copy=False, lazy=lazy)
+        left, right = state.form.factors(*as_factors(U, V, (m, n), copy=False, lazy=lazy))
         known, action = _share_one_pass(state, left, right, B)
         term = as_update(left, right)
         state = state.updated(term, term.dtype, known)
     check_finite(B, "b")
-    present = _solving.presenter(state.dtype, B, ndim)
-    return _solving.solve(state, action, B, n, rtol, present, None, _ladder(refine))
+    B = state.form.inward(B, 0)
+    present, n = _solving.presenter(state, B, ndim, 1), state.matrix.shape[1]
+    return _solving.solve(state, action, B, n, rtol, present, None, _ladder(refine), (0, 1))
 
 
 def _share_one_pass(

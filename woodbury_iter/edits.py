@@ -16,9 +16,8 @@ array([2., 3.])
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from ._editing import appended, centered, deleted, replaced, scaled
+from . import _editing
+from ._editing import appended, deleted, replaced, scaled
 from ._state import State
 from ._update import PseudoinverseUpdate, resolve
 
@@ -76,4 +75,4 @@ def replace_columns(base: Any, columns: Any, C: Any) -> PseudoinverseUpdate:
 
 def center(base: Any) -> PseudoinverseUpdate:
     """Subtract each column's mean, as a rank-one update, so that sparse data stays sparse."""
-    return _edit(base, lambda state: centered(state, np.ones(state.matrix.shape[0]))[0])
+    return _edit(base, _editing.center)

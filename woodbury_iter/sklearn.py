@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from . import regression
+from . import _frames, regression
 from ._inputs import as_flag, as_number
 from ._linalg import Array
 from ._regression.data import as_weights
@@ -43,6 +43,8 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         self.fit_intercept = fit_intercept
 
     def _validated(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> tuple[Any, Any, Array]:
+        for name, value in ("y", y), ("sample_weight", sample_weight):
+            _frames.check_aligned(value, name, _frames.index_of(X))
         # The model keeps its rows, and callers reuse their buffers.
         X, y = validate_data(self, X, y, reset=reset, y_numeric=True, copy=True, **_ACCEPTED)
         if np.isscalar(sample_weight):
@@ -59,9 +61,13 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
             as_number(self.alpha, "alpha"),
             as_flag(self.fit_intercept, "fit_intercept"),
         )
-        X, y, weights = self._validated(X, y, sample_weight, reset=True)
-        self._options = ridge, intercept
-        return self._keep(regression.fit(X, y, weights=weights, ridge=ridge, intercept=intercept))
+        fresh = type(self)(ridge, intercept)  # a failure must leave this estimator as it was
+        X, y, weights = fresh._validated(X, y, sample_weight, reset=True)
+        fresh._options = ridge, intercept
+        fresh._keep(regression.fit(X, y, weights=weights, ridge=ridge, intercept=intercept))
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update({k: v for k, v in vars(fresh).items() if k not in fresh.get_params()})
+        return self
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add rows. The result equals `fit` on all rows so far, which the estimator keeps."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._algebra.rank import NOISE, noise_level
 from .._inputs import as_matrix, as_number, floating
 from .._linalg import Array
 from .._matrices.base import Matrix
+from .._matrices.real_form import RealForm
 from .._solve.inverse import Settings
 from .._state import State
 from .._work.base import Method
@@ -49,6 +50,10 @@ class Given:
         matrix = as_matrix(A)
         return cls(A, matrix, floating(A.dtype, "A") if hasattr(A, "_as_matrix") else matrix.dtype)
 
+    @property
+    def form(self) -> RealForm:
+        return getattr(self.matrix, "form", RealForm())
+
     def settings(self, rcond: float | None, **options: Any) -> Settings:
         eps = float(np.finfo(self.dtype).eps)
         default = max(NOISE * eps, noise_level(self.matrix))
@@ -63,19 +68,21 @@ class Given:
 
 
 def gram_solve(state: State, C: Any) -> Array:
-    n = state.matrix.shape[1]
-    return _solving.solve_given(state, _solving.gram, C, "C", (n, n)).x
+    return _solving.solve_given(state, _solving.gram, C, "C", (1, 1)).x
 
 
 class Backend:
     """A built-in `AtASolver`. All set-up happens on construction."""
 
     def __init__(self, given: Given, method: Method, *notes: str) -> None:
+        method = replace(method, form=given.form)
         self._A, self._state = given.A, State(given.matrix, method, given.dtype)
         self._notes = [note for note in (*notes, given.reason) if note]
+        if given.form.parts:
+            self._notes.append("linear over the reals only")
         self._rank = self._state.inverse.rank
         if self._state.ladder.fell_back:
-            self._notes.append("its own method failed on this matrix, so another stands in")
+            self._notes.append(f"another method stands in, because {self._state.ladder.causes[0]}")
         logger.info("built %r", self)
 
     @property
@@ -88,6 +95,6 @@ class Backend:
         return gram_solve(self._state, C)
 
     def __repr__(self) -> str:
-        (m, n), rank = self._state.matrix.shape, self._rank
+        (m, n), rank = self._state.shape, self._rank
         facts = f"{m}x{n} {self._state.dtype}" + ("" if rank is None else f", rank {rank}")
         return f"<{type(self).__name__}: {'; '.join([facts, *self._notes])}>"

@@ -6,7 +6,8 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from .. import _sparsity
-from .._inputs import as_seed, is_dask
+from .._frames import is_dask
+from .._inputs import as_seed
 from .._matrices.stored import Sparse
 from .._preconditioners.auto import is_easy
 from .base import Backend, Given

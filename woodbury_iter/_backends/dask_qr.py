@@ -3,7 +3,7 @@
 from importlib.util import find_spec
 from typing import Any
 
-from .._inputs import is_dask
+from .._frames import is_dask
 from .._work.base import Method
 from .._work.factored import factor_by_qr
 from .base import Backend, Given

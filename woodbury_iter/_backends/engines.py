@@ -5,7 +5,7 @@ pickles, so an engine is pickled as ``G`` and factorised again.
 """
 
 import threading
-from importlib.util import find_spec
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,11 @@ _CHOLMOD_OPTIONS = threading.Lock()
 
 
 def has_cholmod() -> bool:
-    return find_spec("cvxopt") is not None
+    """Tell whether cvxopt imports. It can be installed, and yet lack a shared library."""
+    try:
+        return all(map(import_module, ("cvxopt", "cvxopt.cholmod")))
+    except (ImportError, OSError):
+        return False
 
 
 class _Engine:
@@ -67,8 +71,8 @@ class SuperLU(_Engine):
             G = narrow(G[order][:, order])
         try:
             lu = splu(G, permc_spec=ordering, **SYMMETRIC)
-        except RuntimeError as error:
-            raise ArithmeticError(error) from error
+        except RuntimeError as error:  # for a zero pivot, and for a failed allocation too
+            raise (ArithmeticError if "singular" in str(error) else MemoryError)(error) from error
         pivots = lu.U.diagonal().real
         if not ((pivots > 0).all() and np.array_equal(lu.perm_r, lu.perm_c)):
             raise ArithmeticError("a pivot is not positive")

@@ -5,7 +5,8 @@ from functools import partial
 from typing import Any, ClassVar
 
 from .._inputs import as_count, as_matrix, as_operator, as_seed
-from .._linalg import Map
+from .._linalg import Array, Map
+from .._matrices.real_form import RealForm
 from .._preconditioners import auto
 from .._preconditioners.base import Preconditioner
 from .._solve import krylov
@@ -15,22 +16,26 @@ from .base import AtASolver, Backend, Given
 from .custom import UserSolve, prepare_given
 
 
-def _as_map(preconditioner: Any, n: int) -> Map:
+def _in_real_form(M: Map, form: RealForm, C: Array) -> Array:
+    return form.split(M(form.join(C, 1)), 1)
+
+
+def _as_map(preconditioner: Any, n: int, form: RealForm) -> Map:
     M: Map
     if isinstance(preconditioner, AtASolver):
-        solve = UserSolve(preconditioner, "preconditioner")
+        solve = UserSolve(preconditioner, "preconditioner", form)
         shape, M = (solve.n, solve.n), solve
     elif hasattr(preconditioner, "shape"):
         wrap = as_operator if hasattr(preconditioner, "matvec") else as_matrix
         matrix = wrap(preconditioner, "preconditioner")
-        shape, M = matrix.shape, matrix.matmat
+        shape, M = matrix.shape, partial(_in_real_form, matrix.matmat, form)
     else:
         raise (ValueError if isinstance(preconditioner, str) else TypeError)(
             "preconditioner must be 'auto', None, Sketch(), Jacobi(), AMG(), a LinearOperator "
             f"or an AtASolver, not {preconditioner!r}"
         )
     if shape != (n, n):
-        raise ValueError(f"preconditioner must be {n}×{n} like (AᴴA)⁻¹, but has shape {shape}")
+        raise ValueError(f"preconditioner must be {n}×{n} like inv(A.H @ A), but has shape {shape}")
     return M
 
 
@@ -57,10 +62,12 @@ class _Iterative(Backend):
             prepare, fold = preconditioner._prepare, preconditioner._fold
             method = replace(method, prepare=prepare, fold=fold, flips=True)
         elif preconditioner is not None:
-            M = _as_map(preconditioner, given.matrix.shape[1])
+            M = _as_map(preconditioner, given.form.shape(given.matrix)[1], given.form)
             method = replace(
                 method, prepare=partial(prepare_given, M, given.matrix, None), fold=None
             )
+        if preconditioner is not None and not reason:
+            method = replace(method, passed=type(preconditioner).__name__)
         note = f"preconditioner {preconditioner!r}" + (f", as {reason}" if reason else "")
         super().__init__(given, method, note)
 

@@ -89,6 +89,11 @@ def _factor(engine: type[Any], matrix: Matrix, A: sp.csr_array, settings: Settin
             core = engine(_sparsity.narrow(sp.csc_array(G + shift * sp.eye_array(G.shape[0]))))
         except ArithmeticError:
             continue
+        except MemoryError as error:
+            raise Unresolved(
+                "the sparse factor does not fit in memory, or in SuperLU's 7e7 entries "
+                "(the extra [cholmod] has no such limit)"
+            ) from error
         root = embedded(_Unscaled(core, scales[live, None]), live, scales)
         Y = weak_directions(root.F, scales, np.sqrt(SHIFT_MATTERS * shift), np.sqrt(shift))
         rest = replace(root, F=root.F.splice(Reflector(Y)))

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
 from itertools import pairwise
 from operator import methodcaller
 from typing import Any
+from uuid import uuid4
 
 import dask
 import numpy as np
@@ -15,16 +17,20 @@ import scipy.sparse as sp
 from dask.base import compute
 from dask.delayed import delayed
 
-from .._linalg import Array, double
+from .._linalg import Array, double, norms
 from .base import Matrix, Rows, T
 from .stored import Dense, Sparse, selected_type
 from .updated import LowRank
+
+Prints = dict[tuple[str, int], Array]
 
 # A local U or b travels in the task graph on purpose: unlike scattered data, the graph
 # survives the loss of a worker. So the warning about large graphs does not apply.
 _SETTINGS = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
 # Results that one task of the reduction tree combines.
 FAN_IN = 8
+# Two runs of a graph may differ by this power of ε, as sums in another order do.
+SAME_VALUES_POWER = 0.7
 # Edits that nest within a task before they become one of their own, which bounds recursion.
 MAX_NESTING = 16
 
@@ -34,18 +40,67 @@ def _later(function: Callable[..., Any], *arguments: Any) -> list[Any]:
     return [function, *arguments]
 
 
-def _evaluate(call: Any) -> Any:
-    return call[0](*map(_evaluate, call[1:])) if isinstance(call, list) else call
+@dataclass(frozen=True)
+class _Result:
+    """What a task returns, with the fingerprints of the chunks that went into it."""
+
+    value: Any
+    prints: Prints
+
+
+def _evaluate(call: Any, prints: Prints) -> Any:
+    if isinstance(call, list):
+        call = call[0](*(_evaluate(argument, prints) for argument in call[1:]))
+    if isinstance(call, _Result):
+        prints.update(call.prints)
+        return call.value
+    return call
+
+
+def _run(call: list[Any]) -> _Result:
+    prints: Prints = {}
+    return _Result(_evaluate(call, prints), prints)
 
 
 def _task(call: list[Any]) -> Any:
-    return delayed(_evaluate, pure=False)(call)
+    return delayed(_run, pure=False)(call)
 
 
-def _compute(*tasks: Any) -> tuple[Any, ...]:
+def _compute(*tasks: Any) -> tuple[_Result, ...]:
     # Setting an option of a package not yet imported would wipe its defaults on exit.
     with dask.config.set(_SETTINGS if "distributed" in sys.modules else {}):
         return tuple(compute(*tasks))
+
+
+class _Source:
+    """A user's array, with a fingerprint of each chunk as it was first computed.
+
+    A graph may give other values each time that it runs, as seeded random choices can.
+    """
+
+    def __init__(self, name: str, dtype: np.dtype[Any]) -> None:
+        self.name, self.token, self.prints = name, uuid4().hex, Prints()
+        self.tolerance = float(np.finfo(dtype).eps) ** SAME_VALUES_POWER
+
+    def check(self, prints: Prints) -> None:
+        for key, seen in prints.items():
+            first = self.prints.setdefault(key, seen) if key[0] == self.token else seen
+            with np.errstate(invalid="ignore", over="ignore"):  # NaN is reported elsewhere
+                if (
+                    first is not seen
+                    and (norms(seen - first) > self.tolerance * norms(first)).any()
+                ):
+                    raise ValueError(
+                        f"{self.name} gave other values when its Dask graph ran again; "
+                        f"call {self.name}.persist() first, and derive other arrays from the result"
+                    )
+
+
+def _read(key: tuple[str, int], dtype: np.dtype[Any], *chunks: Any) -> _Result:
+    piece = _wrap(dtype, *chunks)
+    weights = np.random.default_rng(0).random((piece.shape[0], 2)) - 0.5
+    with np.errstate(invalid="ignore", over="ignore"):
+        return _Result(piece, {key: piece.rmatmat(weights).T})
 
 
 def _wrap(dtype: np.dtype[Any], *chunks: Any) -> Matrix:
@@ -67,14 +122,25 @@ def _concatenate(*parts: Matrix) -> Matrix:
 class Chunked(Matrix):
     """Delayed local matrices, of which number i holds rows ``bounds[i]:bounds[i + 1]``."""
 
-    def __init__(self, pieces: Sequence[Any], bounds: Array, n: int, dtype: np.dtype[Any]) -> None:
-        self.pieces, self.bounds, self.dtype = list(pieces), bounds, dtype
+    def __init__(
+        self, pieces: Sequence[Any], bounds: Array, n: int, dtype: np.dtype[Any], source: _Source
+    ) -> None:
+        self.pieces, self.bounds, self.dtype, self.source = list(pieces), bounds, dtype, source
         self.shape, self.nesting = (int(bounds[-1]), n), 0
 
     @classmethod
-    def from_dask(cls, array: Any, dtype: np.dtype[Any]) -> Chunked:
-        pieces = [_later(_wrap, dtype, *row) for row in array.to_delayed()]
-        return cls(pieces, np.cumsum([0, *array.chunks[0]]), array.shape[1], dtype)
+    def from_dask(cls, array: Any, dtype: np.dtype[Any], name: str) -> Chunked:
+        source, rows = _Source(name, dtype), enumerate(array.to_delayed())
+        pieces = [_later(partial(_read, (source.token, i), dtype), *row) for i, row in rows]
+        return cls(pieces, np.cumsum([0, *array.chunks[0]]), array.shape[1], dtype, source)
+
+    def _values(self, tasks: Sequence[Any], *beside: Matrix) -> list[Any]:
+        """Run tasks, and check that the chunks which they read are as they were before."""
+        results = _compute(*tasks)
+        for matrix in (self, *(each.U if isinstance(each, LowRank) else each for each in beside)):
+            for result in results if isinstance(matrix, Chunked) else ():
+                matrix.source.check(result.prints)  # type: ignore[attr-defined]
+        return [result.value for result in results]
 
     def _cut(self, matrix: Matrix) -> list[Any]:
         """Return the rows of another matrix that go with each piece."""
@@ -100,7 +166,7 @@ class Chunked(Matrix):
         while len(results) > 1:
             groups = (results[i : i + FAN_IN] for i in range(0, len(results), FAN_IN))
             results = [_task(_later(lambda *parts: reduce(combine, parts), *g)) for g in groups]
-        result: T = _compute(results[0])[0]
+        result: T = self._values(results, *beside)[0]
         return result
 
     def matmat(self, X: Array) -> Array:
@@ -120,7 +186,7 @@ class Chunked(Matrix):
         local = [(self.pieces[i], wanted[owner == i] - self.bounds[i]) for i in owners]
         tasks = [_later(lambda piece, rows: piece.rows(rows).dense(), *pair) for pair in local]
         block = np.empty((len(wanted), self.shape[1]), double(self.dtype))
-        for i, part in zip(owners, _compute(*map(_task, tasks)), strict=True):
+        for i, part in zip(owners, self._values(list(map(_task, tasks))), strict=True):
             block[owner == i] = part
         return Dense(block)
 
@@ -134,7 +200,7 @@ class Chunked(Matrix):
             local = [L[start:stop][:, a:b] for (start, stop), (a, b) in spans]
         pairs = zip(self.pieces, local, strict=True)
         pieces = [_later(methodcaller("select", axis, S), piece) for piece, S in pairs]
-        selected = Chunked(pieces, bounds, n, selected_type(self.dtype, L))
+        selected = Chunked(pieces, bounds, n, selected_type(self.dtype, L), self.source)
         selected.nesting = (self.nesting + 1) % MAX_NESTING
         if selected.nesting == 0:
             selected.pieces = list(map(_task, pieces))

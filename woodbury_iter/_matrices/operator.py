@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ import scipy.sparse as sp
 
 from .._linalg import Array, by_parts, double, inner, nonzero, norms, probes
 from .base import Matrix, Rows
+from .real_form import RealForm
 from .stored import View
 
-# The two sides of the adjoint test may differ by this power of the roundoff. That passes
-# operators with inner solves of modest accuracy, and no wrong formula.
-ADJOINT_TEST_POWER = 0.5
+# The two sides of a test may differ by this power of the roundoff. That passes operators with
+# inner solves of modest accuracy, and no wrong formula.
+TEST_POWER = 0.5
 
 
 def apply_by_columns(function: Callable[[Array], Any], X: Array, dtype: np.dtype[Any]) -> Array:
@@ -42,6 +44,7 @@ class Operator(Matrix):
     """A matrix given by ``matvec`` and ``rmatvec``."""
 
     explicit = False
+    form = RealForm()
 
     def __init__(self, operator: Any, dtype: np.dtype[Any], flipped: bool = False) -> None:
         self.operator, self.dtype, self.flipped = operator, dtype, flipped
@@ -70,24 +73,103 @@ class Operator(Matrix):
     def rows(self, index: Rows) -> Matrix:
         return View(self).rows(index)
 
-    def check(self, name: str) -> None:
-        """Test ``yᴴ(A x) = (Aᴴ y)ᴴ x`` for one random pair, and that both are finite."""
-        m, n = self.shape
-        unit = np.array([[1], [1j]]) if self.dtype.kind == "c" else np.ones((2, 1))
-        x, y = probes(n, 2, seed=1) @ unit, probes(m, 2, seed=2) @ unit
-        Ax = self.matmat(x)
+
+@dataclass(frozen=True)
+class _RealOperator:
+    """The real matrix of an operator that is linear over the reals."""
+
+    operator: Any
+    form: RealForm
+    shape: tuple[int, int]
+
+    def matvec(self, x: Array) -> Array:
+        return self.form.split(np.ravel(self.operator.matvec(self.form.join(x, 1))), 0)
+
+    def rmatvec(self, y: Array) -> Array:
+        return self.form.split(np.ravel(self.operator.rmatvec(self.form.join(y, 0))), 1)
+
+
+class _Trial:
+    """One of an operator's two products, tried on a few random vectors."""
+
+    def __init__(self, operator: Any, product: str, name: str, dtype: np.dtype[Any]) -> None:
+        self.operator, self.product, self.name, self.dtype = operator, product, name, dtype
+        self.tolerance = float(np.finfo(dtype).eps) ** TEST_POWER
+        forward = product == "matvec"
+        self.Z = probes(int(operator.shape[forward]), 4, seed=2 - forward)
+
+    def __call__(self, z: Array) -> Array:
+        real = np.finfo(self.dtype).dtype
+        z = z.astype(np.promote_types(real, np.complex64) if z.dtype.kind == "c" else real)
         try:
-            Ahy = self.rmatmat(y)
-        except (NotImplementedError, AttributeError) as error:
-            raise TypeError(
-                f"{name} has no rmatvec; least squares needs products with the adjoint too"
-            ) from error
-        if not (np.isfinite(Ax).all() and np.isfinite(Ahy).all()):
-            raise ValueError(f"{name} returned NaN or infinity for a finite vector")
-        # Each side is a Gaussian variable with this spread.
-        spread = norms(Ax) + norms(Ahy)
-        if abs(inner(y, Ax) - inner(Ahy, x)) > self.roundoff**ADJOINT_TEST_POWER * spread:
+            result = np.array(getattr(self.operator, self.product)(z)).reshape(-1, 1)
+        except (NotImplementedError, AttributeError, RecursionError) as error:
+            raise self._missing() from error
+        except TypeError as error:  # SciPy's way to fail on the adjoint of half an operator
+            if "NoneType" not in str(error):
+                raise
+            raise self._missing() from error
+        if not np.isfinite(result).all():
+            raise ValueError(f"{self.name} returned NaN or infinity for a finite vector")
+        return result.astype(double(result.dtype))
+
+    def _missing(self) -> TypeError:
+        return TypeError(
+            f"{self.name} has no {self.product}; least squares needs products with both "
+            f"{self.name} and its adjoint"
+        )
+
+    def probe(self, complex_: bool, k: int = 0) -> Array:
+        return self.Z[:, 2 * k] + 1j * self.Z[:, 2 * k + 1] if complex_ else self.Z[:, 2 * k]
+
+    def agree(self, left: Array, right: Array) -> bool:
+        return bool(norms(left - right)[0] <= self.tolerance * (norms(left) + norms(right))[0])
+
+    def image(self, complex_: bool) -> Array:
+        """Return the product with a probe, having checked that it is linear over the reals."""
+        x, y = self.probe(complex_), self.probe(complex_, 1)
+        image = self(x)
+        if not self.agree(self(0.7 * y - 3 * x), 0.7 * self(y) - 3 * image):
             raise ValueError(
-                f"{name}.rmatvec is not the adjoint of {name}.matvec; it must apply the "
-                "conjugate transpose (is a conjugate missing, or its dtype too precise?)"
+                f"{self.name}.{self.product} is not linear: the product with a sum of vectors is "
+                "not the sum of their products (does it add an offset, clip, or draw at random?)"
             )
+        return image
+
+    def takes_complex(self) -> bool:
+        """NumPy's ``rfft`` is one function that does not."""
+        try:
+            self(self.probe(True))
+        except TypeError:
+            return False
+        return True
+
+
+def checked(operator: Any, dtype: np.dtype[Any], name: str) -> Operator:
+    """Wrap an operator, having tested that it is linear and that ``rmatvec`` is its adjoint."""
+    forward, backward = (_Trial(operator, way, name, dtype) for way in ("matvec", "rmatvec"))
+    complex_x = dtype.kind == "c" and forward.takes_complex()
+    Ax = forward.image(complex_x)
+    complex_y = bool(Ax.imag.any()) or (dtype.kind == "c" and not Ax.any())
+    Ahy = backward.image(complex_y)
+    if dtype.kind != "c" and Ahy.imag.any():
+        raise TypeError(f"{name} has dtype {dtype} but returned complex values; fix its dtype")
+    if complex_x and Ahy.any() and not Ahy.imag.any():  # the unknowns are real
+        complex_x, Ax = False, forward(forward.probe(False))
+    x, y = forward.probe(complex_x)[:, None], backward.probe(complex_y)[:, None]
+    # Each side of yᴴ(A x) = (Aᴴy)ᴴx is a Gaussian variable with this spread.
+    spread = norms(Ax) + norms(Ahy)
+    if abs(inner(y, Ax) - inner(Ahy, x)) > forward.tolerance * spread:
+        raise ValueError(
+            f"{name}.rmatvec is not the adjoint of {name}.matvec; it must apply the "
+            "conjugate transpose (is a conjugate missing, or its dtype too precise?)"
+        )
+    if dtype.kind != "c" and not complex_y:
+        return Operator(operator, dtype)
+    if complex_x and forward.agree(forward(1j * x[:, 0]), 1j * Ax):
+        return Operator(operator, dtype)
+    form, (m, n) = RealForm((1 + complex_y, 1 + complex_x)), map(int, operator.shape)
+    shape = m * (1 + complex_y), n * (1 + complex_x)
+    real = Operator(_RealOperator(operator, form, shape), np.finfo(dtype).dtype)
+    real.form = form
+    return real

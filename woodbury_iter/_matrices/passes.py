@@ -5,7 +5,7 @@ from functools import partial, reduce
 import numpy as np
 import scipy.linalg
 
-from .._linalg import Array, adjoint, double
+from .._linalg import Array, accurate_sums, adjoint
 from .base import BLOCK_ENTRIES, Matrix, blocks
 from .blas import gram, side_by_side
 from .stored import Sparse
@@ -90,24 +90,26 @@ def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
 
 
 def column_sums(A: Matrix, weights: Matrix) -> Array:
-    """Return ``wᵀ A`` for one real column ``w``, summed in extended precision.
+    """Return ``wᵀ A`` for one real column ``w``, with errors that do not grow with the rows.
 
     Means that are off by √m ε would hide that dummies sum to the constant column.
     """
-    long = np.clongdouble if A.dtype.kind == "c" else np.longdouble
 
     def on_term(term: Matrix, w: Matrix) -> Array:
         if isinstance(term, LowRank):
             return on_term(term.U, w) @ adjoint(term.V.dense())
         if isinstance(term, Sparse):
-            return term.array.T @ w.dense()[:, 0].astype(np.longdouble)
+            S = term.sparse()
+            terms = S.data * np.repeat(w.dense()[:, 0], np.diff(S.indptr))
+            total = partial(np.bincount, S.indices, minlength=S.shape[1])
+            return accurate_sums(terms, total, lambda cut: cut[S.indices])
         if not term.explicit:
             return term.rmatmat(w.dense())[:, 0].conj()
         pairs = blocks(term, w, height=term.copy_height)
-        return np.asarray(sum((a.dense() * b.dense()).sum(axis=0, dtype=long) for a, b in pairs))
+        return accurate_sums(np.array([accurate_sums(a.dense() * b.dense()) for a, b in pairs]))
 
     def task(local: Matrix, w: Matrix) -> Array:
         parts, updates = local.split()
-        return np.asarray(sum(on_term(term, w) for term in (*parts, *updates)))
+        return np.array([on_term(term, w) for term in (*parts, *updates)])
 
-    return A.sweep(task, lambda a, b: a + b, weights).astype(double(A.dtype))
+    return accurate_sums(A.sweep(task, lambda a, b: np.vstack([a, b]), weights))

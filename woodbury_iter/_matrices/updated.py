@@ -29,10 +29,10 @@ def _careful_product(V: Array, X: Array) -> Array:
 
 
 class LowRank(Matrix):
-    """``U Vᴴ``."""
+    """``U Vᴴ``. ``slack`` adds to its scales, for data that was rounded at a larger size."""
 
-    def __init__(self, U: Matrix, V: Matrix) -> None:
-        self.U, self.V = U, V
+    def __init__(self, U: Matrix, V: Matrix, slack: Array | float = 0.0) -> None:
+        self.U, self.V, self.slack = U, V, slack
         self.shape = (U.shape[0], V.shape[0])
         self.dtype = np.promote_types(U.dtype, V.dtype)
         self.rank = U.shape[1]
@@ -65,7 +65,7 @@ class LowRank(Matrix):
     @cached_property
     def scales(self) -> Array:
         V = self.V.array if isinstance(self.V, Sparse) else self.V.dense()
-        return abs(V) @ self.U.scales
+        return abs(V) @ self.U.scales + self.slack
 
     @property
     def size(self) -> float:
@@ -82,7 +82,7 @@ def stack(terms: tuple[LowRank, ...], term: LowRank) -> tuple[LowRank, ...]:
         U, V = _join(terms[-1].U, term.U), _join(terms[-1].V, term.V)
         if U is None or V is None:
             break
-        terms, term = terms[:-1], LowRank(U, V)
+        terms, term = terms[:-1], LowRank(U, V, terms[-1].slack + term.slack)
     return (*terms, term)
 
 

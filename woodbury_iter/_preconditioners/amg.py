@@ -1,8 +1,11 @@
 """Algebraic multigrid on ``AᴴA``, through PyAMG."""
 
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -22,7 +25,38 @@ from .multigrid import built_cycle, default_cycle
 # lies below the least eigenvalue of any mesh with fewer than 1e5 points a side.
 SHIFT = 1e-10
 
-_GLOBAL_RANDOM_STATE = threading.Lock()
+
+_PYAMG_MODULES = threading.Lock()
+
+
+class _SeededNumpy:
+    def __init__(self) -> None:
+        self.random = np.random.RandomState(0)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np, name)
+
+
+@contextmanager
+def _repeatable() -> Iterator[None]:
+    """Give PyAMG's modules a generator of their own in place of NumPy's global one.
+
+    Its builders take no seed. Seeding and restoring the global generator would repeat the
+    draws of other threads.
+    """
+    import_module("pyamg")
+    with _PYAMG_MODULES:
+        loaded = [
+            module for name, module in sys.modules.copy().items() if name.startswith("pyamg.")
+        ]
+        spaces, seeded = [vars(m) for m in loaded if getattr(m, "np", None) is np], _SeededNumpy()
+        try:
+            for space in spaces:
+                space["np"] = seeded
+            yield
+        finally:
+            for space in spaces:
+                space["np"] = np
 
 
 class _Cycle:
@@ -30,14 +64,8 @@ class _Cycle:
 
     def __init__(self, G: sp.csr_array, build: Callable[[Any], Any] | None, unit: float) -> None:
         self.G, self.build, self.unit = G, build, unit
-        # PyAMG draws from NumPy's global generator: make that repeat, and leave no trace.
-        with _GLOBAL_RANDOM_STATE:
-            saved = np.random.get_state()  # noqa: NPY002
-            np.random.seed(0)  # noqa: NPY002
-            try:
-                self._cycle = built_cycle(build, G) if build else default_cycle(G)
-            finally:
-                np.random.set_state(saved)  # noqa: NPY002
+        with _repeatable():
+            self._cycle = built_cycle(build, G) if build else default_cycle(G)
 
     def __call__(self, C: Array) -> Array:
         if C.dtype.kind == "c" and self.G.dtype.kind != "c":

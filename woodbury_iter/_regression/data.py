@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._inputs import as_array, as_block, check_finite, floating, is_dask
+from .. import _frames
+from .._inputs import as_array, as_block, check_finite, floating
 from .._linalg import Array
 from .._matrices.base import Matrix, selector
 from .._matrices.lazy import Edit, Edited
 from .._matrices.stored import Dense, Sparse
 from .._matrices.updated import Sum
 from .._operators import MatrixOperator
+from .._solution import warn
 
 # Rows sampled to find columns whose mean dwarfs their spread.
 SAMPLE = 256
@@ -24,21 +26,48 @@ STALE_SHIFT = 1e3
 # A shift is exact, but the data was rounded at its size. Counting this share of it in a column's
 # scale puts the default rank threshold at two units in the last place.
 SHIFT_SHARE = 1 / 16
+# Single precision rounds this many times more coarsely than double.
+COARSENESS = 2.0**29
 # With a ridge, X this many times wider than tall is a few dense rows under a diagonal.
 VERY_WIDE = 8
 
 
-def column_names(X: Any) -> tuple[Any, ...] | None:
-    return tuple(X.columns) if hasattr(X, "columns") and hasattr(X, "iloc") else None
+class Design(NamedTuple):
+    """A checked ``X``, with what its frame says about it."""
+
+    matrix: Matrix
+    names: tuple[Any, ...] | None
+    index_: Any  # pandas' row labels
+    coarse: Array  # the mask of single-precision columns among double-precision ones
 
 
-def as_design(X: Any, columns: int | None = None, *, copy: bool = False) -> Matrix:
+def _from_columns(columns: list[tuple[Any, Any]]) -> tuple[Any, Array]:
+    parts = []
+    for name, column in columns:
+        rows, values = _frames.entries(column)
+        parts.append((rows, as_vector(values, f"X's column {name!r}")))
+        if _frames.is_categorical(column) and len(np.unique(parts[-1][1])) > 2:
+            warn(
+                f"X's column {name!r} is categorical, but is fitted as one slope; give it as "
+                "dummies, or convert it to numbers if a slope is meant",
+                UserWarning,
+            )
+    single = np.array([values.dtype == np.float32 for _, values in parts])
+    return _frames.assemble(parts, len(columns[0][1])), single & ~single.all()
+
+
+def as_design(X: Any, columns: int | None = None, *, copy: bool = False) -> Design:
     """Check ``X``. Where the number of ``columns`` is known, one row may be given as a vector."""
-    if is_dask(X) or hasattr(X, "matvec"):
+    if _frames.is_dask_array(X) or hasattr(X, "matvec"):
         raise TypeError(f"X must be an array, memory map, frame or sparse, not {type(X).__name__}")
-    if names := column_names(X):
-        labels = [f"X's column {name!r}" for name in names]
-        X = np.stack([as_vector(X.iloc[:, j], label) for j, label in enumerate(labels)]).T
+    X = X.compute() if _frames.is_dask(X) else X
+    parts, index, names, coarse = _frames.columns(X), _frames.index_of(X), None, None
+    if _frames.is_series(X) and columns in (None, 1):
+        parts = [(getattr(X, "name", None), X)]
+    elif _frames.is_series(X) and index is not None:  # a row, labelled by the columns
+        names, index = tuple(index), None
+    if parts:
+        (X, coarse), names = _from_columns(parts), tuple(name for name, _ in parts)
     matrix, ndim = as_block(X, "X", copy=copy)
     if ndim == 1 and matrix.shape[0] == columns:
         matrix = Dense(matrix.dense().T, matrix.dtype)
@@ -51,11 +80,13 @@ def as_design(X: Any, columns: int | None = None, *, copy: bool = False) -> Matr
     if columns not in (None, matrix.shape[1]):
         raise ValueError(f"X must have {columns} columns like the model, not {matrix.shape[1]}")
     check_finite(matrix, "X")
-    return matrix
+    coarse = np.zeros(matrix.shape[1], bool) if coarse is None else coarse
+    return Design(matrix, None if names in ((None,), ("",)) else names, index, coarse)
 
 
-def as_vector(value: Any, name: str, length: int | None = None) -> Array:
-    """Return a finite real vector, as a copy."""
+def as_vector(value: Any, name: str, length: int | None = None, index: Any = None) -> Array:
+    """Return a finite real vector, as a copy. ``index`` holds the row labels of ``X``."""
+    _frames.check_aligned(value, name, index)
     array = np.atleast_1d(as_array(value, name))
     array = array[:, 0] if array.shape[1:] == (1,) else array
     if array.dtype.kind == "c":
@@ -68,10 +99,10 @@ def as_vector(value: Any, name: str, length: int | None = None) -> Array:
     return array.astype(floating(array.dtype, name))
 
 
-def as_weights(weights: Any, length: int, name: str = "weights") -> Array:
+def as_weights(weights: Any, length: int, name: str = "weights", index: Any = None) -> Array:
     if weights is None:
         return np.ones(length)
-    array = as_vector(weights, name, length).astype(float)
+    array = as_vector(weights, name, length, index).astype(float)
     if (array < 0).any():
         raise ValueError(f"{name} must not be negative, but row {array.argmin()} has {array.min()}")
     return array
@@ -121,6 +152,8 @@ class Data:
     ridge: float
     intercept: bool
     names: tuple[Any, ...] | None
+    index: Any
+    coarse: Array
 
     def __post_init__(self) -> None:
         if not self.weights.any():
@@ -148,12 +181,28 @@ class Data:
     def padded(self, column: Array) -> Array:
         return np.concatenate([np.zeros(self.offset), column])
 
-    def new_rows(self, X: Any, *, copy: bool = False) -> Matrix:
+    @property
+    def slack(self) -> Array:
+        """What the rank rule adds to each column's scale, for how coarsely it was rounded."""
+        slack = SHIFT_SHARE * np.abs(self.shift) * np.sqrt(self.weights.sum())
+        if self.coarse.any():
+            slack = np.where(self.coarse, COARSENESS * (slack + self.weighted.scales), slack)
+        return slack
+
+    def new_rows(self, X: Any, *, copy: bool = False) -> Design:
         """Check further rows of ``X``."""
-        names = column_names(X)
-        if names and self.names and names != self.names:
-            raise ValueError(f"X must have the model's columns {self.names}, not {names}")
-        return as_design(X, self.raw.shape[1], copy=copy)
+        design, own = as_design(X, self.raw.shape[1], copy=copy), self.names
+        if own is None or design.names in (None, own):
+            return design
+        if _frames.is_series(X):  # labels that share none of the model's say nothing about order
+            labels = () if design.index_ is None else tuple(design.index_[:2])
+            if labels == own or (
+                len(own) > 1
+                and design.names == tuple(range(len(own)))
+                and not set(own) & set(design.names)
+            ):
+                return design._replace(index_=None)
+        raise ValueError(f"X must have the model's columns {own}, not {design.names}")
 
     def matrix(self) -> Matrix:
         """Return ``[√ridge I; W^½ X]``, without copying a dense ``X``."""
@@ -183,12 +232,15 @@ class Data:
 
     def without(self, rows: Array) -> Data:
         raw, y, weights = Edited(self.raw, Edit(0, rows)), self.y, self.weights
-        return replace(self, raw=raw, y=np.delete(y, rows), weights=np.delete(weights, rows))
+        index = None if self.index is None else self.index.delete(rows)
+        y, weights = np.delete(y, rows), np.delete(weights, rows)
+        return replace(self, raw=raw, y=y, weights=weights, index=index)
 
-    def extended(self, X: Matrix, y: Array, weights: Array) -> Data:
-        raw = Edited(self.raw, Edit(0, len(self.y) + np.arange(len(y)), X))
+    def extended(self, X: Design, y: Array, weights: Array) -> Data:
+        raw = Edited(self.raw, Edit(0, len(self.y) + np.arange(len(y)), X.matrix))
+        index = None if self.index is None or X.index_ is None else self.index.append(X.index_)
         y, weights = np.append(self.y, y), np.append(self.weights, weights)
-        return replace(self, raw=raw, y=y, weights=weights)
+        return replace(self, raw=raw, y=y, weights=weights, index=index)
 
 
 def weigh(X: Matrix, weights: Array) -> Matrix:

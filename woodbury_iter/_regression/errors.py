@@ -5,7 +5,6 @@ import scipy.sparse as sp
 
 from .._linalg import Array, norms
 from .._matrices.base import selector
-from .._solving import null_vectors
 from .fitted import Fitted
 from .influence import NEGLIGIBLE
 
@@ -68,10 +67,3 @@ def hc3(fitted: Fitted, columns: Array, loo: Array) -> Array:
 def jackknife(fitted: Fitted, refits: Array) -> Array:
     count = len(refits) if _counts(fitted)[1] > 0 else np.nan
     return np.sqrt((count - 1) / count) * norms(refits - refits.mean(axis=0))
-
-
-def unidentified(fitted: Fitted) -> Array:
-    """Return the mask of the coefficients on which some null vector is not zero."""
-    if fitted.rank == len(fitted.coef):
-        return np.zeros(fitted.rank, bool)
-    return norms(null_vectors(fitted.state, 3).T) > np.sqrt(fitted.state.method.settings.eps)

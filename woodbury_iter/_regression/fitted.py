@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._editing import centered
-from .._linalg import Array
+from .._linalg import Array, norms
 from .._matrices.base import Matrix, selector
 from .._matrices.lazy import Edit
-from .._solving import apply, forward, gram, rank_of
+from .._solving import apply, forward, gram, null_vectors, rank_of
 from .._state import State
-from .data import SHIFT_SHARE, Data, find_shift, shifted, weigh
+from .data import Data, Design, find_shift, shifted, weigh
 
 # Columns of G⁺ solved for at a time, which keeps the temporaries small.
 GRAM_BATCH = 128
@@ -27,11 +27,14 @@ class Fitted:
     def __init__(self, data: Data, base: State) -> None:
         self.data, self.base, self.state = data, base, base
         self.means, self.level = np.zeros(data.raw.shape[1]), 0.0
+        if data.intercept or data.coarse.any():
+            u = data.padded(data.u) * data.intercept
+            self.state, self.means = centered(base, u, data.slack)
         if data.intercept:
-            self.state, self.means = centered(base, data.padded(data.u), SHIFT_SHARE * data.shift)
             self.level = float(np.average(data.y, weights=data.weights))
         self.target = data.y.astype(float) - self.level
-        self.coef = apply(self.state, forward, data.padded(data.u * self.target)[:, None])[:, 0]
+        b = data.padded(data.u * self.target)[:, None]
+        self.coef = apply(self.state, forward, b, shown=True)[:, 0]
 
     def deviations(self, X: Matrix) -> Array:
         """Return the predictions for shifted rows, less the mean of ``y``."""
@@ -45,6 +48,13 @@ class Fitted:
     def rank(self) -> int:
         return rank_of(self.state)
 
+    @cached_property
+    def unidentified(self) -> Array:
+        """The mask of the coefficients on which some null vector is not zero."""
+        if self.rank == len(self.coef):
+            return np.zeros(self.rank, bool)
+        return norms(null_vectors(self.state, 3).T) > np.sqrt(self.state.method.settings.eps)
+
     def _edited(self, data: Data, edit: Edit, dtype: np.dtype[Any]) -> Fitted:
         if not data.shift_is_stale:
             return Fitted(data, self.base.edited(edit, dtype))
@@ -57,10 +67,10 @@ class Fitted:
         edit = Edit(0, self.data.offset + rows)
         return self._edited(self.data.without(rows), edit, self.base.dtype)
 
-    def extended(self, X: Matrix, y: Array, weights: Array) -> Fitted:
-        rows = weigh(shifted(X, self.data.shift), weights)
+    def extended(self, X: Design, y: Array, weights: Array) -> Fitted:
+        rows = weigh(shifted(X.matrix, self.data.shift), weights)
         edit = Edit(0, self.base.matrix.shape[0] + np.arange(len(y)), rows)
-        return self._edited(self.data.extended(X, y, weights), edit, X.dtype)
+        return self._edited(self.data.extended(X, y, weights), edit, X.matrix.dtype)
 
     def gram_columns(self, columns: Array) -> Array:
         """Return columns of ``G⁺``, where ``G`` is the Gram matrix of the centred data."""

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .. import _frames
 from .._linalg import Array, nonzero, norms
 from .._matrices.base import selector
 from .fitted import Fitted
@@ -32,10 +33,13 @@ LARGE_GROUP = 2**24
 GROUP_BATCH = 256
 
 
-def group_codes(groups: Any, m: int) -> tuple[Array, int]:
+def group_codes(groups: Any, m: int, index: Any) -> tuple[Array, int]:
     """Number the groups in ``np.unique`` order; by default each row is one."""
     if groups is None:
         return np.arange(m), m
+    _frames.check_aligned(groups, "groups", index)
+    if (columns := _frames.columns(groups)) and len(columns) == 1:
+        groups = columns[0][1]
     labels = np.asarray(groups)
     if labels.shape != (m,):
         raise ValueError(f"groups must hold one label for each of {m} rows, not {labels.shape}")
@@ -118,7 +122,10 @@ def _least_norm(coef: Array, null: list[Array]) -> Array:
     return coef
 
 
-def leave_out(fitted: Fitted, hat: Hat, codes: Array, count: int, columns: Array) -> Array:
+def leave_out(
+    fitted: Fitted, hat: Hat, codes: Array, count: int, columns: Array, strict: bool = False
+) -> Array:
+    """Return the refits. If ``strict``, a coefficient that a refit does not identify is NaN."""
     n, deletions = len(fitted.coef), _Deletions(fitted, hat, codes, count)
     everything, singular = np.arange(n), np.flatnonzero(deletions.nullity)
     # Solve for the columns or for the groups, whichever are fewer.
@@ -126,6 +133,7 @@ def leave_out(fitted: Fitted, hat: Hat, codes: Array, count: int, columns: Array
     change = fitted.influence(deletions.solved, columns, G)
     coef = fitted.coef[columns] - change
 
+    lost = np.zeros(coef.shape, bool)
     complete = np.array_equal(columns, everything)
     if G is not None and not complete:  # most null vectors miss the columns asked for
         bound = NEGLIGIBLE * np.sqrt(np.abs(G[columns, np.arange(len(columns))]))
@@ -141,9 +149,14 @@ def leave_out(fitted: Fitted, hat: Hat, codes: Array, count: int, columns: Array
         )
         null = [fitted.influence(T[groups], everything, G) for T in deletions.null]
         coef[groups] = _least_norm(full, null)[:, columns]
+        for vectors in null if strict else ():
+            scaled = np.abs(vectors) * fitted.state.matrix.scales
+            lost[groups] |= scaled[:, columns] > NEGLIGIBLE * norms(scaled.T)[:, None]
 
     refit = deletions.refit | (norms(change.T) > CANCELLATION * norms(coef.T))
     for group in np.flatnonzero(refit).tolist():
         other = _refit(fitted, deletions.rows(group))
         coef[group] = other.coef[columns] if other else np.nan
-    return coef
+        if strict and other:
+            lost[group] = other.rank < fitted.rank and other.unidentified[columns]
+    return np.where(lost, np.nan, coef)

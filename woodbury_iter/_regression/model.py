@@ -14,7 +14,7 @@ from .._inputs import as_flag, as_index, as_number, check_choice
 from .._linalg import Array
 from .._update import resolve
 from . import errors, influence
-from .data import Data, as_design, as_vector, as_weights, column_names, find_shift, shifted
+from .data import Data, as_design, as_vector, as_weights, find_shift, shifted
 from .fitted import Fitted
 from .hat import Hat
 
@@ -54,10 +54,10 @@ def fit(
     if not callable(backend):
         raise TypeError(f"backend must map a matrix to an AtASolver, but is {backend!r}")
     design = as_design(X)
-    m, n = design.shape
-    y, weights = as_vector(y, "y", m), as_weights(weights, m)
-    shift = find_shift(design, weights) if intercept and weights.any() else np.zeros(n)
-    data = Data(design, y, weights, shift, ridge, intercept, column_names(X))
+    (m, n), index = design.matrix.shape, design.index_
+    y, weights = as_vector(y, "y", m, index), as_weights(weights, m, index=index)
+    shift = find_shift(design.matrix, weights) if intercept and weights.any() else np.zeros(n)
+    data = Data(design.matrix, y, weights, shift, ridge, intercept, *design[1:])
     solver = backend(data.for_backend())
     if not isinstance(solver, AtASolver):
         raise TypeError(f"backend must return an AtASolver, not {type(solver).__name__}")
@@ -105,7 +105,7 @@ class Model:
 
     def predict(self, X: Any) -> Array:
         """Return ``c + X β``."""
-        rows = shifted(self._data.new_rows(X), self._data.shift)
+        rows = shifted(self._data.new_rows(X).matrix, self._data.shift)
         dtype = np.promote_types(self._dtype, rows.dtype)
         return (self._fitted.level + self._fitted.deviations(rows)).astype(dtype, copy=False)
 
@@ -120,8 +120,8 @@ class Model:
     def extended(self, X: Any, y: Any, weights: Any = None) -> Model:
         """Return the model with more rows, which are copied."""
         rows = self._data.new_rows(X, copy=True)
-        k = rows.shape[0]
-        y, weights = as_vector(y, "y", k), as_weights(weights, k)
+        k, index = rows.matrix.shape[0], rows.index_
+        y, weights = as_vector(y, "y", k, index), as_weights(weights, k, index=index)
         return Model(self._fitted.extended(rows, y, weights)) if k else self
 
     @cached_property
@@ -161,7 +161,7 @@ class Model:
         Each row equals ``without(group).coef``, also where a group takes its own dummy
         with it. It is NaN if no row of positive weight would remain.
         """
-        codes, count = influence.group_codes(groups, len(self._data.y))
+        codes, count = influence.group_codes(groups, len(self._data.y), self._data.index)
         refits = influence.leave_out(self._fitted, self._hat, codes, count, self._columns(columns))
         return refits.astype(self._dtype, copy=False)
 
@@ -190,8 +190,8 @@ class Model:
         if groups is not None and kind in ("classical", "HC3"):
             raise ValueError(f"groups needs kind 'HC1' or 'jackknife', not {kind!r}")
         fitted, wanted = self._fitted, self._columns(columns)
-        codes, count = influence.group_codes(groups, len(self._data.y))
-        result, known = np.full(len(wanted), np.nan), ~errors.unidentified(fitted)[wanted]
+        codes, count = influence.group_codes(groups, len(self._data.y), self._data.index)
+        result, known = np.full(len(wanted), np.nan), ~fitted.unidentified[wanted]
         wanted = wanted[known]
         if kind == "classical":
             result[known] = errors.classical(fitted, wanted)
@@ -200,7 +200,7 @@ class Model:
         elif kind == "HC3":
             result[known] = errors.hc3(fitted, wanted, self._loo_residuals())
         else:
-            refits = influence.leave_out(fitted, self._hat, codes, count, wanted)
+            refits = influence.leave_out(fitted, self._hat, codes, count, wanted, strict=True)
             result[known] = errors.jackknife(
                 fitted, refits[np.unique(codes[self._data.weights > 0])]
             )

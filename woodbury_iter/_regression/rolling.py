@@ -15,8 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .._algebra.rank import NOISE
 from .._inputs import as_count, as_flag
 from .._linalg import Array, nonzero
-from .._matrices.base import Matrix
-from .data import SHIFT_SHARE, as_design, as_vector
+from .data import COARSENESS, SHIFT_SHARE, Design, as_design, as_vector
 
 # Entries in a batch of factors: 8 MB.
 BATCH_ENTRIES = 2**20
@@ -55,12 +54,12 @@ def rolling(X: Any, y: Any, window: int, *, step: int = 1, intercept: bool = Tru
     intercept : bool
     """
     design, window, step = as_design(X), as_count(window, "window"), as_count(step, "step")
-    y = as_vector(y, "y", design.shape[0])
+    y = as_vector(y, "y", design.matrix.shape[0], design.index_)
     if window > len(y):
         raise ValueError(f"window must be at most the number of rows, {len(y)}, not {window}")
     windows = _Windows(design, y, window, step, as_flag(intercept, "intercept"))
     windows.solve()
-    dtype = np.promote_types(design.dtype, y.dtype)
+    dtype = np.promote_types(design.matrix.dtype, y.dtype)
     return RollingResult(
         windows.coef.astype(dtype, copy=False), windows.level.astype(dtype, copy=False)
     )
@@ -79,7 +78,9 @@ class _Spans:
 
 
 class _Windows:
-    def __init__(self, X: Matrix, y: Array, window: int, step: int, intercept: bool) -> None:
+    def __init__(self, design: Design, y: Array, window: int, step: int, intercept: bool) -> None:
+        X = design.matrix
+        self.coarseness = np.r_[[1.0] * intercept, np.where(design.coarse, COARSENESS, 1.0)]
         self.X, self.y, self.window, self.step, self.ones = X, y, window, step, int(intercept)
         self.width = self.ones + X.shape[1] + 1
         self.rcond = NOISE * float(np.finfo(X.dtype).eps)
@@ -138,7 +139,8 @@ class _Windows:
     def _scales(self, spans: _Spans) -> Array:
         """Return each column's scale, as `fit` would."""
         size = np.hypot.reduce(spans.R[..., :-1], axis=1, keepdims=True)
-        return nonzero(size + SHIFT_SHARE * np.abs(spans.shift[..., :-1]) * np.sqrt(self.window))
+        slack = SHIFT_SHARE * np.abs(spans.shift[..., :-1]) * np.sqrt(self.window)
+        return nonzero(self.coarseness * (size + slack))
 
     def _finish_by_update(self, spans: _Spans, length: int) -> Array:
         """Solve the spans whose core surely has full rank, and return their mask."""

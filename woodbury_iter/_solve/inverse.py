@@ -65,6 +65,8 @@ class Inverse(ABC):
     """The pseudoinverse of one matrix. Methods raise `Unresolved` rather than be wrong."""
 
     rank: int | None
+    uses_scales = True
+    stands_in = True  # whether it does without the backend's own factor or preconditioner
 
     @abstractmethod
     def solve(self, B: Matrix, goal: Goal) -> Answer:

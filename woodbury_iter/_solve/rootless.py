@@ -124,6 +124,7 @@ class RootlessInverse(Inverse):
         self, matrix: Matrix, settings: Settings, M: Map | None = None, N: Basis | None = None
     ) -> None:
         self.matrix, self.settings, self.M = matrix, settings, M
+        self.uses_scales = M is not None
         self.N = N or Basis.of(np.zeros((matrix.shape[1], 0)))
         self.d: Array | float = fill_zeros(matrix.scales)[:, None] if M else 1.0
 

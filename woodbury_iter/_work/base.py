@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
 from .._linalg import Array, Map
 from .._matrices.base import Matrix
 from .._matrices.passes import cross_products
+from .._matrices.real_form import RealForm
 from .._matrices.updated import LowRank
 from .._solve.inverse import Inverse, Settings
 
@@ -72,4 +73,6 @@ class Method:
     direct: bool = True  # whether the work is an accurate root
     flips: bool = True  # whether to work on the adjoint of a wide matrix
     distributed: bool = False  # whether Dask inputs may stay on the workers
+    form: RealForm = field(default_factory=RealForm)
+    passed: str = ""  # the preconditioner, if the user chose it
     solve: Map | None = None  # a user's own (AᴴA)⁺, for the paper's form

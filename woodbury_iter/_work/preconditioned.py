@@ -64,6 +64,7 @@ class Preconditioned:
     # For an M that claims to be exact: the iterations after which it has failed to be.
     patience: int | None = None
     inherited: Basis | None = None  # null vectors that the last update left alone
+    passed: bool = False  # whether M is the user's own
 
     @property
     def overgrown(self) -> bool:
@@ -82,7 +83,7 @@ class Preconditioned:
         inverse = RootlessInverse(self.matrix, self.settings, self.M, self._known)
         N = find_null_space(inverse, expected, self.patience or self.settings.budget(self.matrix))
         if N is None and self.patience:
-            raise Unresolved("the backend's solve does not invert AᴴA")
+            raise Unresolved("the backend's solve does not invert A.H @ A")
         return N
 
     def updated(self, change: Change) -> Preconditioned:
@@ -101,7 +102,7 @@ class Preconditioned:
         touched = Reflector(N.apply_adjoint(change.V))
         X = np.hstack([change.V, change.products[0], N.apply(touched.leading())])
         M, untouched = M.updated(change.after, X), N.splice(touched) if N.shape[1] else None
-        return Preconditioned(change.after, M, self.settings, self.patience, untouched)
+        return Preconditioned(change.after, M, self.settings, self.patience, untouched, self.passed)
 
     def inverse(self) -> Inverse:
         if self._null_space is None:
