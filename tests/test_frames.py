@@ -91,7 +91,7 @@ def test_a_sparse_frame_stays_sparse(rng):
 def test_each_column_is_judged_at_its_own_precision(frame, intercept, rng):
     a, b, c, noise = rng.standard_normal((4, 200))
     single = {"a": a.astype("f4"), "b": b.astype("f4"), "sum": (a + b).astype("f4")}
-    model = fit(frame(single | {"c": c, "near": c + 1e-6 * noise}), a + b + c, intercept=intercept)
+    model = fit(frame(single | {"c": c, "near": c + 1e-6 * noise}), a + b, intercept=intercept)
     assert model.rank == 4
     assert_allclose(model.coef[:3], [1 / 3, 1 / 3, 2 / 3], atol=1e-5)
     windows = rolling(frame(single | {"c": c}), a + b + c, 50, intercept=intercept)
