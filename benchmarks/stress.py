@@ -6,7 +6,7 @@ from functools import partial
 
 from threadpoolctl import threadpool_limits
 
-from tests.problems import Problem
+from tests.helpers.problems import Problem
 
 from .harness import Run, processes, progress
 from .report import Row, Table, target, targets
@@ -61,7 +61,7 @@ def outcomes(run: Run) -> Iterator[Table]:
         ],
     )
     if failures:
-        note = "`tests.problems.Problem.drawn(seed).outcome()` repeats one."
+        note = "`tests.helpers.problems.Problem.drawn(seed).outcome()` repeats one."
         yield Table("The first failures", failures[:LISTED], note)
 
 

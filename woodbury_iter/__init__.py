@@ -7,12 +7,12 @@ from ._backends.base import AtASolver
 from ._backends.choice import factorize
 from ._backends.dense_qr import DenseQR
 from ._backends.iterative import LSMR, LSQR
+from ._backends.preconditioners.amg import AMG
+from ._backends.preconditioners.jacobi import Jacobi
+from ._backends.preconditioners.sketch import Sketch
 from ._backends.sparse_cholesky import SparseCholesky
-from ._preconditioners.amg import AMG
-from ._preconditioners.jacobi import Jacobi
-from ._preconditioners.sketch import Sketch
-from ._solution import ConvergenceError, Solution
-from ._update import PseudoinverseUpdate, lstsq
+from ._pseudoinverse import PseudoinverseUpdate, lstsq
+from ._support.results import ConvergenceError, Solution
 
 __all__ = [
     "AMG",

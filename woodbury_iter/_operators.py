@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ._inputs import as_array, as_right_side, refuse_masked
-from ._linalg import Array
 from ._matrices.base import Matrix
+from ._matrices.inputs import as_array, as_right_side, refuse_masked
 from ._matrices.real_form import NATIVE, RealForm
+from ._support.linalg import Array
 
 
 class BlockOperator(LinearOperator):

@@ -16,10 +16,10 @@ array([2., 3.])
 from collections.abc import Callable
 from typing import Any
 
-from . import _editing
-from ._editing import appended, deleted, replaced, scaled
-from ._state import State
-from ._update import PseudoinverseUpdate, resolve
+from ._problem import editing
+from ._problem.editing import appended, deleted, replaced, scaled
+from ._problem.problem import Problem
+from ._pseudoinverse import PseudoinverseUpdate, resolve
 
 __all__ = [
     "append_columns",
@@ -33,9 +33,9 @@ __all__ = [
 ]
 
 
-def _edit(base: Any, edit: Callable[..., State], *arguments: Any) -> PseudoinverseUpdate:
-    state, rtol, refine = resolve(base)
-    return PseudoinverseUpdate._of(edit(state, *arguments), rtol, refine)
+def _edit(base: Any, edit: Callable[..., Problem], *arguments: Any) -> PseudoinverseUpdate:
+    problem, rtol, refine = resolve(base)
+    return PseudoinverseUpdate._of(edit(problem, *arguments), rtol, refine)
 
 
 def delete_rows(base: Any, rows: Any) -> PseudoinverseUpdate:
@@ -75,4 +75,4 @@ def replace_columns(base: Any, columns: Any, C: Any) -> PseudoinverseUpdate:
 
 def center(base: Any) -> PseudoinverseUpdate:
     """Subtract each column's mean, as a rank-one update, so that sparse data stays sparse."""
-    return _edit(base, _editing.center)
+    return _edit(base, editing.center)

@@ -4,10 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from . import _frames, regression
-from ._inputs import as_flag, as_number
-from ._linalg import Array
-from ._regression.data import as_weights
+from . import regression
+from ._matrices import frames
+from ._matrices.inputs import as_flag, as_number
+from ._support.linalg import Array
+from .regression._data import as_weights
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -44,7 +45,7 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
 
     def _validated(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> tuple[Any, Any, Array]:
         for name, value in ("y", y), ("sample_weight", sample_weight):
-            _frames.check_aligned(value, name, _frames.index_of(X))
+            frames.check_aligned(value, name, frames.index_of(X))
         # The model keeps its rows, and callers reuse their buffers.
         X, y = validate_data(self, X, y, reset=reset, y_numeric=True, copy=True, **_ACCEPTED)
         if np.isscalar(sample_weight):

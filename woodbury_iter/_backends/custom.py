@@ -5,18 +5,30 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.balanced import Balanced
-from .._inputs import floating
-from .._linalg import Array, Map, adjoint, by_parts, double, largest, nonzero, norms, panels, probes
 from .._matrices.base import Matrix
-from .._matrices.real_form import RealForm
-from .._preconditioners import auto
-from .._solution import Unresolved
-from .._solve.inverse import Settings
-from .._state import State
-from .._work.base import Method, Work
-from .._work.preconditioned import Preconditioned
-from .base import AtASolver, Given
+from .._matrices.inputs import as_base, floating
+from .._matrices.real_form import RealForm, form_of
+from .._methods.balanced.factorization import Preconditioned
+from .._methods.balanced.update import Balanced
+from .._methods.factorization import Factorization
+from .._methods.pseudoinverse import Settings
+from .._problem.fallbacks import Backend
+from .._problem.problem import Problem
+from .._support.linalg import (
+    Array,
+    Map,
+    adjoint,
+    by_parts,
+    double,
+    largest,
+    nonzero,
+    norms,
+    panels,
+    probes,
+)
+from .._support.results import CheckFailed
+from .base import AtASolver, settings_for
+from .preconditioners import auto
 
 # An exact solve needs two or three iterations. One that needs more than this is not exact,
 # as happens when A is singular and an update reaches outside its row space.
@@ -56,26 +68,26 @@ def _check_hermitian(M: Map, matrix: Matrix) -> None:
         S = adjoint(Z) @ M(Z)
         typical = largest(np.abs(S)) / min(matrix.shape) ** 0.5  # of an entry off the diagonal
         if largest(np.abs(S - adjoint(S))) > ASYMMETRY * typical:
-            raise Unresolved("the preconditioner is not Hermitian")
+            raise CheckFailed("the preconditioner is not Hermitian")
 
 
 def prepare_given(
     M: Map, original: Matrix, patience: int | None, matrix: Matrix, settings: Settings
-) -> Work:
+) -> Factorization:
     """Use the user's ``M`` for the matrix that it came with, and our own choice for any other."""
     if matrix is original:
         _check_hermitian(M, matrix)
-        return Preconditioned(matrix, Balanced(M), settings, patience, passed=True)
+        return Preconditioned(matrix, Balanced(M), settings, patience)
     return auto.prepare(matrix, settings)
 
 
-def adopt(solver: Any) -> State:
-    """Return the state of a user's backend: an exact preconditioner, not taken on trust."""
-    given = Given.of(solver.A)
-    solve = UserSolve(solver, "base", given.form)
-    prepare = partial(prepare_given, solve, given.matrix, PATIENCE)
-    name, settings = type(solver).__name__, given.settings(None)
-    method = Method(
-        name, settings, prepare, fold=None, direct=False, flips=False, solve=solve, form=given.form
+def adopt(solver: Any) -> Problem:
+    """Return the problem of a user's backend: an exact preconditioner, not taken on trust."""
+    matrix, dtype = as_base(solver.A)
+    form, settings = form_of(matrix), settings_for(matrix, dtype, None)
+    solve = UserSolve(solver, "base", form)
+    prepare, name = partial(prepare_given, solve, matrix, PATIENCE), type(solver).__name__
+    backend = Backend(
+        name, settings, prepare, None, direct=False, flips=False, solve=solve, form=form
     )
-    return State(given.matrix, method, given.dtype)
+    return Problem(matrix, backend, dtype)

@@ -3,14 +3,13 @@
 from importlib.util import find_spec
 from typing import Any
 
-from .._frames import is_dask
-from .._work.base import Method
-from .._work.factored import factor_by_qr
-from .base import Backend, Given
-from .dense_qr import check_triangle_fits
+from .._matrices.frames import is_dask
+from .._matrices.inputs import as_base
+from .base import Solver, settings_for
+from .dense_qr import qr_backend
 
 
-class DaskQR(Backend):
+class DaskQR(Solver):
     """Backend for a row-chunked Dask array: tree QR that keeps only ``R``.
 
     ``A`` stays on the workers, and so do ``U`` and ``b`` if they are Dask arrays. Each pass
@@ -27,10 +26,7 @@ class DaskQR(Backend):
     def __init__(self, A: Any, *, rcond: float | None = None) -> None:
         if find_spec("dask") is None:
             raise ImportError("DaskQR needs Dask: install woodbury-iter with the extra [dask]")
-        if not (isinstance(A, Given) or is_dask(A)):
+        if not is_dask(A):
             raise TypeError(f"A must be a Dask array, not {type(A).__name__}; use DenseQR")
-        given = Given.of(A)
-        check_triangle_fits(given, given.matrix.shape[1], "DaskQR")
-        settings = given.settings(rcond)
-        method = Method("DaskQR", settings, factor_by_qr, flips=False, distributed=True)
-        super().__init__(given, method)
+        matrix, dtype = as_base(A)
+        self._start(A, matrix, dtype, qr_backend(matrix, settings_for(matrix, dtype, rcond)))

@@ -2,23 +2,30 @@
 
 from typing import Any
 
-from .._linalg import double
-from .._memory import require
-from .._work.base import Method
-from .._work.factored import factor_by_qr
-from .base import Backend, Given
+from .._matrices.base import Matrix
+from .._matrices.inputs import as_base
+from .._methods.pseudoinverse import Settings
+from .._methods.square_root.qr import factor_by_qr
+from .._problem.fallbacks import Backend
+from .._support.linalg import double
+from .._support.memory import require
+from .base import Solver, require_entries, settings_for
 
 # Square arrays alive at once: R, its scaled copy, the identity, and the inverse twice.
 SQUARE_COPIES = 5
 
 
-def check_triangle_fits(given: Given, side: int, backend: str) -> None:
-    (m, n), size = given.matrix.shape, SQUARE_COPIES * side**2 * double(given.dtype).itemsize
-    what = f"{backend} on A of shape ({m}, {n}), with its {side}×{side} factor,"
+def qr_backend(matrix: Matrix, settings: Settings) -> Backend:
+    """Factorise the shorter side, or for a distributed matrix the columns."""
+    (m, n), remote = matrix.shape, matrix.distributed
+    name, side = ("DaskQR", n) if remote else ("DenseQR", min(m, n))
+    size = SQUARE_COPIES * side**2 * double(matrix.dtype).itemsize
+    what = f"{name} on A of shape ({m}, {n}), with its {side}×{side} factor,"
     require(size, what, "use SparseCholesky, LSQR or LSMR, or let factorize choose")
+    return Backend(name, settings, factor_by_qr, flips=not remote, distributed=remote)
 
 
-class DenseQR(Backend):
+class DenseQR(Solver):
     """Backend by Householder QR over row blocks, with no copy of ``A``.
 
     It is the most accurate one, and suits any ``A`` whose shorter side is up to some thousands.
@@ -32,7 +39,6 @@ class DenseQR(Backend):
     """
 
     def __init__(self, A: Any, *, rcond: float | None = None) -> None:
-        given = Given.of(A)
-        given.require_entries("DenseQR")
-        check_triangle_fits(given, min(given.matrix.shape), "DenseQR")
-        super().__init__(given, Method("DenseQR", given.settings(rcond), factor_by_qr))
+        matrix, dtype = as_base(A)
+        require_entries(matrix, "DenseQR")
+        self._start(A, matrix, dtype, qr_backend(matrix, settings_for(matrix, dtype, rcond)))

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from .._linalg import PANEL, Array, by_parts, panels
-from .._sparsity import MINIMUM_DEGREE, SYMMETRIC, elimination_order, hubs, narrow
+from .._support.linalg import PANEL, Array, by_parts, panels
+from .sparsity import MINIMUM_DEGREE, SYMMETRIC, elimination_order, hubs, narrow
 
 # Columns are sorted by length in steps of this, which leaves a mesh in its own order.
 LONG_COLUMN = 64

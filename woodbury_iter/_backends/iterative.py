@@ -4,16 +4,18 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
-from .._inputs import as_count, as_matrix, as_operator, as_seed
-from .._linalg import Array, Map
-from .._matrices.real_form import RealForm
-from .._preconditioners import auto
-from .._preconditioners.base import Preconditioner
-from .._solve import krylov
-from .._work.base import Method
-from .._work.preconditioned import Plain
-from .base import AtASolver, Backend, Given
+from .._matrices.base import Matrix
+from .._matrices.inputs import as_base, as_count, as_matrix, as_operator, as_seed
+from .._matrices.real_form import RealForm, form_of
+from .._methods import krylov
+from .._methods.balanced.factorization import Unpreconditioned
+from .._methods.pseudoinverse import Settings
+from .._problem.fallbacks import Backend
+from .._support.linalg import Array, Map
+from .base import AtASolver, Solver, settings_for
 from .custom import UserSolve, prepare_given
+from .preconditioners import auto
+from .preconditioners.base import Preconditioner
 
 
 def _in_real_form(M: Map, form: RealForm, C: Array) -> Array:
@@ -39,7 +41,27 @@ def _as_map(preconditioner: Any, n: int, form: RealForm) -> Map:
     return M
 
 
-class _Iterative(Backend):
+def iterative_backend(
+    name: str, matrix: Matrix, settings: Settings, preconditioner: Any
+) -> Backend:
+    reason, form = "", form_of(matrix)
+    if isinstance(preconditioner, str) and preconditioner == "auto":
+        preconditioner, reason = auto.choose(matrix)
+    note = f"preconditioner {preconditioner!r}" + (f", as {reason}" if reason else "")
+    backend = Backend(name, settings, Unpreconditioned, direct=False, flips=False, note=note)
+    if preconditioner is None:
+        return backend
+    backend = replace(backend, passed="" if reason else type(preconditioner).__name__)
+    if isinstance(preconditioner, Preconditioner):
+        preconditioner._check(matrix)
+        return replace(
+            backend, prepare=preconditioner._prepare, fold=preconditioner._fold, flips=True
+        )
+    M = _as_map(preconditioner, form.shape(matrix)[1], form)
+    return replace(backend, prepare=partial(prepare_given, M, matrix, None), fold=None)
+
+
+class _Iterative(Solver):
     _krylov: ClassVar[Any]
 
     def __init__(
@@ -51,25 +73,12 @@ class _Iterative(Backend):
         rcond: float | None = None,
         rng: Any = 0,
     ) -> None:
-        given, seed, reason = Given.of(A), as_seed(rng), ""
+        (matrix, dtype), seed = as_base(A), as_seed(rng)
         maxiter = None if maxiter is None else as_count(maxiter, "maxiter")
-        settings = given.settings(rcond, krylov=type(self)._krylov, maxiter=maxiter, seed=seed)
-        if isinstance(preconditioner, str) and preconditioner == "auto":
-            preconditioner, reason = auto.choose(given.matrix)
-        method = Method(type(self).__name__, settings, Plain, direct=False, flips=False)
-        if isinstance(preconditioner, Preconditioner):
-            preconditioner._check(given.matrix)
-            prepare, fold = preconditioner._prepare, preconditioner._fold
-            method = replace(method, prepare=prepare, fold=fold, flips=True)
-        elif preconditioner is not None:
-            M = _as_map(preconditioner, given.form.shape(given.matrix)[1], given.form)
-            method = replace(
-                method, prepare=partial(prepare_given, M, given.matrix, None), fold=None
-            )
-        if preconditioner is not None and not reason:
-            method = replace(method, passed=type(preconditioner).__name__)
-        note = f"preconditioner {preconditioner!r}" + (f", as {reason}" if reason else "")
-        super().__init__(given, method, note)
+        options = {"krylov": type(self)._krylov, "maxiter": maxiter, "seed": seed}
+        settings = settings_for(matrix, dtype, rcond, **options)
+        backend = iterative_backend(type(self).__name__, matrix, settings, preconditioner)
+        self._start(A, matrix, dtype, backend)
 
 
 class LSQR(_Iterative):

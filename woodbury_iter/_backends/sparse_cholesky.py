@@ -12,20 +12,22 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _memory, _sparsity
-from .._algebra.basis import Core, Reflector
-from .._algebra.rank import weak_directions
-from .._inputs import check_choice
-from .._linalg import EPS, Array, adjoint, estimate_norm, nonzero
 from .._matrices.base import Matrix
-from .._matrices.lazy import Surrogate
+from .._matrices.inputs import as_base, check_choice
+from .._matrices.proxies import Surrogate
 from .._matrices.stored import Sparse
 from .._matrices.updated import foldable
-from .._solution import Unresolved
-from .._solve.inverse import Settings
-from .._work.base import Change, Method
-from .._work.factored import Factored, embedded
-from .base import Backend, Given
+from .._methods.factorization import Change
+from .._methods.product_form import Core, Reflector
+from .._methods.pseudoinverse import Settings
+from .._methods.square_root.certificate import weak_directions
+from .._methods.square_root.factorization import SquareRoot, embedded
+from .._problem.fallbacks import Backend
+from .._support import memory
+from .._support.linalg import EPS, Array, adjoint, estimate_norm, nonzero
+from .._support.results import CheckFailed
+from . import sparsity
+from .base import Solver, require_entries, settings_for
 from .engines import Cholmod, SuperLU, has_cholmod
 
 # Shifts to try, in roundoffs of the Gram matrix. Very long columns can need the larger ones.
@@ -36,8 +38,8 @@ SHIFT_MATTERS = 1e3
 BYTES_PER_ENTRY = 48
 
 
-def memory_limit() -> _sparsity.Cost:
-    return _sparsity.Cost(_memory.budget() / BYTES_PER_ENTRY, np.inf)
+def memory_limit() -> sparsity.Cost:
+    return sparsity.Cost(memory.budget() / BYTES_PER_ENTRY, np.inf)
 
 
 def tall_entries(matrix: Matrix) -> sp.csr_array:
@@ -48,7 +50,7 @@ def tall_entries(matrix: Matrix) -> sp.csr_array:
 
 @dataclass(frozen=True)
 class _Unscaled:
-    """``D⁻¹`` times a root of the scaled matrix."""
+    """``D⁻¹`` times an inverse factor of the scaled matrix."""
 
     core: Core
     d: Array
@@ -64,10 +66,10 @@ class _Unscaled:
         return self.core.apply_adjoint(X / self.d)
 
 
-def factor_by_cholesky(engine: type[Any], matrix: Matrix, settings: Settings) -> Factored:
+def factor_by_cholesky(engine: type[Any], matrix: Matrix, settings: Settings) -> SquareRoot:
     """Factorise, leaving out dense rows and bringing them back as an update."""
     A = matrix.sparse()
-    dense = _sparsity.dense_rows(A)
+    dense = sparsity.dense_rows(A)
     if not dense.any():
         return _factor(engine, matrix, A, settings)
     light, V = Surrogate(Sparse(A[~dense]), matrix), adjoint(A[dense].toarray())
@@ -75,36 +77,36 @@ def factor_by_cholesky(engine: type[Any], matrix: Matrix, settings: Settings) ->
     return _factor(engine, light, light.sparse(), settings).updated(appended)
 
 
-def _factor(engine: type[Any], matrix: Matrix, A: sp.csr_array, settings: Settings) -> Factored:
+def _factor(engine: type[Any], matrix: Matrix, A: sp.csr_array, settings: Settings) -> SquareRoot:
     scales, n = matrix.scales, A.shape[1]
     live = np.bincount(A.indices[A.data != 0], minlength=n) > 0
     if not live.any():
-        return Factored.of_zero(matrix, settings)
+        return SquareRoot.of_zero(matrix, settings)
     scaled = sp.csr_array((A.data / nonzero(scales)[A.indices], A.indices, A.indptr), shape=A.shape)
-    G = _sparsity.gram(scaled if live.all() else scaled[:, live])
+    G = sparsity.gram(scaled if live.all() else scaled[:, live])
     size = max(1.0, estimate_norm(G.dot, G.dot, G.shape[0]))
     for roundoffs in SHIFTS:
         shift = roundoffs * EPS * size
         try:
-            core = engine(_sparsity.narrow(sp.csc_array(G + shift * sp.eye_array(G.shape[0]))))
+            core = engine(sparsity.narrow(sp.csc_array(G + shift * sp.eye_array(G.shape[0]))))
         except ArithmeticError:
             continue
         except MemoryError as error:
-            raise Unresolved(
+            raise CheckFailed(
                 "the sparse factor does not fit in memory, or in SuperLU's 7e7 entries "
                 "(the extra [cholmod] has no such limit)"
             ) from error
-        root = embedded(_Unscaled(core, scales[live, None]), live, scales)
-        Y = weak_directions(root.F, scales, np.sqrt(SHIFT_MATTERS * shift), np.sqrt(shift))
-        rest = replace(root, F=root.F.splice(Reflector(Y)))
+        factor = embedded(_Unscaled(core, scales[live, None]), live, scales)
+        Y = weak_directions(factor.F, scales, np.sqrt(SHIFT_MATTERS * shift), np.sqrt(shift))
+        rest = replace(factor, F=factor.F.splice(Reflector(Y)))
         try:
-            return Factored.certified(matrix, rest, root.F.apply(Y), settings)
-        except Unresolved:
+            return SquareRoot.certified(matrix, rest, factor.F.apply(Y), settings)
+        except CheckFailed:
             continue
-    raise Unresolved("the Gram matrix is too ill-conditioned for Cholesky")
+    raise CheckFailed("the Gram matrix is too ill-conditioned for Cholesky")
 
 
-class SparseCholesky(Backend):
+class SparseCholesky(Solver):
     """Backend by sparse Cholesky factorisation of ``AᴴA``.
 
     It suits sparse ``A`` whose factor has modest fill: meshes, networks, fixed effects. A few
@@ -127,14 +129,17 @@ class SparseCholesky(Backend):
             raise ImportError(
                 "engine='cholmod' needs cvxopt: install woodbury-iter with the extra [cholmod]"
             )
-        given = Given.of(A)
-        given.require_entries("SparseCholesky")
-        settings, entries = given.settings(rcond), tall_entries(given.matrix)
-        if not given.fits_memory:
-            cost = _sparsity.cholesky_cost(entries, memory_limit(), memory_limit())
-            what = f"SparseCholesky on A of shape {given.matrix.shape}"
-            _memory.require(BYTES_PER_ENTRY * cost.entries, what, "use LSQR or LSMR")
-        prepare = partial(factor_by_cholesky, Cholmod if engine == "cholmod" else SuperLU)
-        split = int(_sparsity.dense_rows(entries).sum())
-        notes = f"engine {engine}", f"{split} dense rows split off" if split else ""
-        super().__init__(given, Method("SparseCholesky", settings, prepare, foldable), *notes)
+        matrix, dtype = as_base(A)
+        require_entries(matrix, "SparseCholesky")
+        settings = settings_for(matrix, dtype, rcond)
+        cost = sparsity.cholesky_cost(tall_entries(matrix), memory_limit(), memory_limit())
+        what = f"SparseCholesky on A of shape {matrix.shape}"
+        memory.require(BYTES_PER_ENTRY * cost.entries, what, "use LSQR or LSMR")
+        self._start(A, matrix, dtype, cholesky_backend(matrix, settings, engine))
+
+
+def cholesky_backend(matrix: Matrix, settings: Settings, engine: str) -> Backend:
+    prepare = partial(factor_by_cholesky, Cholmod if engine == "cholmod" else SuperLU)
+    split = int(sparsity.dense_rows(tall_entries(matrix)).sum())
+    note = f"engine {engine}" + (f"; {split} dense rows split off" if split else "")
+    return Backend("SparseCholesky", settings, prepare, foldable, note=note)

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg import EPS, PANEL, Array, estimate_norm, nonzero, norms, panels, probes
+from .._support.linalg import EPS, PANEL, Array, estimate_norm, nonzero, norms, panels, probes
 
 T = TypeVar("T")
 Rows: TypeAlias = "slice | Array"
@@ -34,6 +34,8 @@ class Matrix(ABC):
         Whether rows can be read cheaply; False if the matrix is known by its products.
     height : int or None
         Rows to take at a time when products are fused, or None for all at once.
+    distributed : bool
+        Whether the rows live on workers.
     """
 
     shape: tuple[int, int]
@@ -41,6 +43,7 @@ class Matrix(ABC):
     roundoff: float = EPS
     explicit: bool = True
     height: int | None = None
+    distributed: bool = False
 
     @abstractmethod
     def matmat(self, X: Array) -> Array:

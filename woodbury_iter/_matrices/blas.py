@@ -9,7 +9,7 @@ import os
 
 import numpy as np
 
-from .._linalg import Array, adjoint
+from .._support.linalg import Array, adjoint
 
 
 def _uses_avx512() -> bool:

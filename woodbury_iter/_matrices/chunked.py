@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from dask.base import compute
 from dask.delayed import delayed
 
-from .._linalg import Array, double, norms
+from .._support.linalg import Array, double, norms
 from .base import Matrix, Rows, T
 from .stored import Dense, Sparse, selected_type
 from .updated import LowRank
@@ -121,6 +121,8 @@ def _concatenate(*parts: Matrix) -> Matrix:
 
 class Chunked(Matrix):
     """Delayed local matrices, of which number i holds rows ``bounds[i]:bounds[i + 1]``."""
+
+    distributed = True
 
     def __init__(
         self, pieces: Sequence[Any], bounds: Array, n: int, dtype: np.dtype[Any], source: _Source

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg import Array, by_parts, double, inner, nonzero, norms, probes
+from .._support.linalg import Array, by_parts, double, inner, nonzero, norms, probes
 from .base import Matrix, Rows
 from .real_form import RealForm
 from .stored import View

@@ -5,11 +5,10 @@ from functools import partial, reduce
 import numpy as np
 import scipy.linalg
 
-from .._linalg import Array, accurate_sums, adjoint
+from .._support.linalg import Array, accurate_sums, adjoint, in_safe_range
 from .base import BLOCK_ENTRIES, Matrix, blocks
 from .blas import gram, side_by_side
 from .stored import Sparse
-from .tiles import SHARE, shared_out, threads_for, tiled_product
 from .updated import LowRank
 
 # Blocks this tall amortise the cost of a call to LAPACK, or of a round of products. A power
@@ -65,12 +64,12 @@ def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
     """Return ``Aᴴ W`` and ``Wᴴ W`` for ``W = [U, b, …]``, reading everything once."""
     width = sum(factor.shape[1] for factor in factors)
 
-    def on_block(block: Matrix, *parts: Matrix, tiled: bool = False) -> tuple[Array, Array]:
+    def on_block(block: Matrix, *parts: Matrix) -> tuple[Array, Array]:
         join = side_by_side if block.height else np.hstack
         with np.errstate(over="ignore", invalid="ignore"):  # the factors may be unchecked
             W = join([part.dense() for part in parts]) if parts[1:] else parts[0].dense()
             WhW = gram(W)[:width, :width]  # before A pushes W out of the cache
-            AhW = tiled_product(block.dense(), W) if tiled else block.rmatmat(W)
+            AhW = block.rmatmat(W)
         return AhW[:, :width], WhW
 
     def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -78,15 +77,26 @@ def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
             return a[0] + b[0], a[1] + b[1]
 
     def task(*local: Matrix) -> tuple[Array, Array]:
-        if threads := threads_for(*local):
-            shares = list(blocks(*local, height=SHARE))
-            return reduce(combine, shared_out(partial(on_block, tiled=True), shares, threads))
         # Blocks of W stay in cache. A sparse or edited A has no height: slicing it costs a copy.
         own = local[0].height
         height = own and MIN_HEIGHT * (1 + min(2 * BLOCK_ENTRIES // width, 16 * own) // MIN_HEIGHT)
         return reduce(combine, (on_block(*block) for block in blocks(*local, height=height)))
 
     return A.sweep(task, combine, *factors)
+
+
+def measuring_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array] | None:
+    """Return the `cross_products`, and let the factors learn their scales from the same pass.
+
+    The result is None if some column is zero, extreme or not finite.
+    """
+    AhW, WhW = cross_products(A, *factors)
+    sizes = np.sqrt(WhW.diagonal().real)
+    if not in_safe_range(sizes):
+        return None
+    for factor in factors:
+        factor.scales, sizes = sizes[: factor.shape[1]], sizes[factor.shape[1] :]
+    return AhW, WhW
 
 
 def column_sums(A: Matrix, weights: Matrix) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import Array, adjoint
+from .._support.linalg import Array, adjoint
 from .base import Matrix
 from .stored import Dense
 
@@ -77,3 +77,8 @@ class RealForm:
 
 
 NATIVE = RealForm()
+
+
+def form_of(matrix: Matrix) -> RealForm:
+    """Return the form of a matrix as it was wrapped, before any change."""
+    return getattr(matrix, "form", NATIVE)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg import Array, Map, adjoint, by_parts, double, nonzero
+from .._support.linalg import Array, Map, adjoint, by_parts, double, nonzero
 from .base import Matrix, Rows, blocks, selector
 from .blas import thin_product
 
@@ -47,11 +47,6 @@ class Dense(Matrix):
         self.height = self.copy_height
         if self._in_place:
             self.height = max(FUSED_ENTRIES // max(self.shape[1], 1), 1)
-
-    @property
-    def by_columns(self) -> bool:
-        """Whether the array is in memory, fit for BLAS, and has contiguous columns."""
-        return self._in_place and not self.mapped and self.array.strides[0] == self.array.itemsize
 
     def _derived(self, array: Array, shift: Array | None, conjugate: bool) -> Dense:
         return Dense(array, self.dtype, mapped=self.mapped, conjugate=conjugate, shift=shift)

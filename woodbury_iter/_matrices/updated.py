@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg import Array, adjoint, norms, panels
+from .._support.linalg import Array, adjoint, norms, panels
 from .base import Matrix, Rows, T
 from .stored import Dense, Sparse
 

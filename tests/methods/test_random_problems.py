@@ -1,0 +1,44 @@
+"""The promise on random problems, against the SVD of the formed matrix."""
+
+from dataclasses import replace
+
+import pytest
+from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import strategies as st
+
+from ..helpers.problems import CHOICES, Problem
+
+problems = st.builds(
+    Problem,
+    seed=st.integers(0, 2**32 - 1),
+    **{name: st.sampled_from(choices) for name, choices in CHOICES.items()},
+)
+
+
+@settings(
+    max_examples=300,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    phases=[Phase.generate],  # a Problem is already a short, complete reproduction
+    suppress_health_check=[HealthCheck.too_slow],
+)
+@given(problems)
+def test_never_silently_wrong_nor_needlessly_refused(problem):
+    outcome, details = problem.outcome()
+    assert outcome in ("right", "warned", "raised", "unclear"), f"{outcome}: {details}"
+
+
+@pytest.mark.parametrize("seed", [3542, 7199])
+def test_zero_columns_among_tiny_ones_do_not_swallow_the_solution(seed):
+    assert replace(Problem.drawn(seed), twist="none").outcome() == ("right", "")
+
+
+@pytest.mark.parametrize("seed", range(150))
+def test_small_problems_by_the_methods_for_large_ones(seed, monkeypatch):
+    """Chains are never multiplied out, and multigrid has several levels."""
+    monkeypatch.setattr("woodbury_iter._methods.product_form.STAGE_OVERHEAD", -(10**6))
+    monkeypatch.setattr("woodbury_iter._methods.square_root.update.TINY_RANK", 0)
+    monkeypatch.setattr("woodbury_iter._backends.preconditioners.multigrid.COARSEST", 4)
+    outcome, details = Problem.drawn(seed).outcome()
+    assert outcome in ("right", "warned", "raised", "unclear"), f"{outcome}: {details}"

@@ -1,0 +1,118 @@
+"""Frames and series from pandas, polars and Arrow, and the statistics that depend on them."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+from woodbury_iter import factorize
+from woodbury_iter.regression import fit, rolling
+from woodbury_iter.sklearn import WoodburyRegressor
+
+from ..helpers.designs import dummies, forms, refit
+from ..helpers.memory import allocating_under
+
+COLUMNS = {"a": [1.0, 2, 3, 5, 4, 0], "b": [0.0, 1, 0, 2, 7, 1]}
+Y = 2 * np.array(COLUMNS["a"]) - COLUMNS["b"]
+frames = pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
+
+
+@frames
+@pytest.mark.parametrize("other", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_column_names_are_checked(frame, other):
+    model, swapped = fit(frame(COLUMNS), Y), other(dict(reversed(COLUMNS.items())))
+    assert_allclose(model.predict(other(COLUMNS)), Y)
+    for call in model.predict, lambda X: model.extended(X, Y):
+        with pytest.raises(ValueError, match="model's columns"):
+            call(swapped)
+
+
+def test_a_row_as_a_series():
+    X = pd.DataFrame(COLUMNS)
+    assert_allclose(fit(X, Y).predict(X.iloc[3]), Y[3])
+    assert_allclose(fit(X, Y).predict(pd.Series([5.0, 2.0])), Y[3])
+    assert_allclose(fit(X[["a"]], X["a"]).predict(X[["a"]].iloc[3]), 5)
+    with pytest.raises(ValueError, match="model's columns"):
+        fit(X, Y).predict(X.iloc[3][["b", "a"]])
+
+
+@frames
+def test_a_series_as_x_and_a_frame_as_groups(frame):
+    X, labels = frame(COLUMNS), [0, 0, 1, 1, 2, 2]
+    model, expected = fit(X["a"], Y), fit(np.array(COLUMNS["a"])[:, None], Y)
+    assert_allclose(model.predict(X["a"]), Y - expected.residuals)
+    assert_allclose(model.leave_out(frame({"g": labels})), expected.leave_out(labels))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda X, s: fit(X, s),
+        lambda X, s: fit(X, Y, weights=s),
+        lambda X, s: fit(X, Y).leave_out(s),
+        lambda X, s: fit(X, Y).without([0]).standard_errors("HC1", groups=s.drop(0)),
+        lambda X, s: fit(X, Y).extended(X, s),
+        lambda X, s: rolling(X, s, 4),
+        lambda X, s: WoodburyRegressor().fit(X, s),
+    ],
+)
+def test_rows_in_another_order_are_refused(call):
+    X = pd.DataFrame(COLUMNS)
+    call(X, X["a"])
+    with pytest.raises(ValueError, match=r"another order.*\.loc\[X\.index\]"):
+        call(X, X["a"][::-1])
+
+
+@pytest.mark.parametrize(
+    "X",
+    [
+        pd.DataFrame({"industry": pd.Categorical([11, 23, 52] * 2)}),
+        pa.table({"industry": pa.array([11, 23, 52] * 2).dictionary_encode()}),
+    ],
+)
+def test_a_categorical_fitted_as_a_slope_is_warned_of(X):
+    with pytest.warns(UserWarning, match="'industry' is categorical"):
+        fit(X, Y)
+
+
+def test_a_sparse_frame_stays_sparse(rng):
+    group, x = rng.integers(500, size=20_000), rng.standard_normal(20_000)
+    X = pd.get_dummies(group, sparse=True).assign(x=x)
+    with allocating_under(8 * X.size / 4):
+        assert_allclose(fit(X, 2 * x + group).coef[-1], 2)
+        assert "DenseQR" not in repr(factorize(X))
+
+
+@frames
+@pytest.mark.parametrize("intercept", [True, False])
+def test_each_column_is_judged_at_its_own_precision(frame, intercept, rng):
+    a, b, c, noise = rng.standard_normal((4, 200))
+    single = {"a": a.astype("f4"), "b": b.astype("f4"), "sum": (a + b).astype("f4")}
+    model = fit(frame(single | {"c": c, "near": c + 1e-6 * noise}), a + b, intercept=intercept)
+    assert model.rank == 4
+    assert_allclose(model.coef[:3], [1 / 3, 1 / 3, 2 / 3], atol=1e-5)
+    windows = rolling(frame(single | {"c": c}), a + b + c, 50, intercept=intercept)
+    assert_allclose(windows.coef[-1], [1 / 3, 1 / 3, 2 / 3, 1], atol=1e-5)
+
+
+@forms
+def test_the_jackknife_of_an_unidentified_refit_is_nan(form, rng):
+    state, year = np.divmod(np.arange(60), 6)
+    treated, x = 1.0 * ((state > 0) & (year > 2)), rng.standard_normal(60)
+    X, y = np.column_stack([treated, x, dummies(state), dummies(year)]), rng.standard_normal(60)
+    errors = fit(form(X), y).standard_errors("jackknife", groups=state, columns=[0, 1])
+    slopes = [refit(X, y, 1.0 * (state != g))[0][1] for g in range(10)]
+    assert_allclose(errors, [np.nan, 3 * np.std(slopes)])
+
+
+def test_a_failed_fit_leaves_the_estimator_as_it_was():
+    X = pd.DataFrame(COLUMNS)
+    estimator = WoodburyRegressor().fit(X, Y).set_params(alpha=5.0)
+    with pytest.raises(ValueError, match="weights"):
+        estimator.fit(sp.eye_array(6), Y, np.zeros(6))
+    assert_allclose(estimator.predict(X), Y)
+    with pytest.raises(ValueError, match="alpha"):
+        estimator.partial_fit(X, Y)

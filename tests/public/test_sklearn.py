@@ -1,0 +1,112 @@
+"""`WoodburyRegressor` inside scikit-learn."""
+
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import OneHotEncoder
+from sklearn.utils.estimator_checks import estimator_checks_generator
+
+from woodbury_iter.sklearn import WoodburyRegressor
+
+from ..helpers.designs import design, forms, refit, some_weights
+
+
+def name(value):
+    return getattr(value, "func", type(value)).__name__
+
+
+CHECKS = list(estimator_checks_generator(WoodburyRegressor()))
+
+
+@pytest.mark.parametrize(("estimator", "check"), CHECKS, ids=name)
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@forms
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("alpha", [0, 3])
+def test_agrees_with_scikit_learn(rng, alpha, intercept, form):
+    (X, y), w = design("reference-category", rng), some_weights(rng, 48)
+    other = (Ridge(alpha) if alpha else LinearRegression()).set_params(fit_intercept=intercept)
+    ours = WoodburyRegressor(alpha, intercept).fit(form(X), y, w)
+    assert_allclose(ours.coef_, other.fit(X, y, w).coef_, rtol=1e-9)
+    assert_allclose(ours.predict(form(X)), other.predict(X), rtol=1e-9)
+
+
+@forms
+@pytest.mark.parametrize("alpha", [0, 3])
+def test_partial_fit_from_a_reused_buffer_equals_fit(rng, alpha, form):
+    (X, y), w = design("two-way", rng), some_weights(rng, 48)
+    estimator, buffer = WoodburyRegressor(alpha), np.empty((4, X.shape[1] + 2))
+    for end in range(4, 49, 4):
+        buffer[:] = np.column_stack([X, y, w])[end - 4 : end]
+        estimator.partial_fit(form(buffer[:, :-2]), buffer[:, -2], buffer[:, -1])
+        estimator = pickle.loads(pickle.dumps(estimator)) if end == 24 else estimator
+        coef, level, _ = refit(X[:end], y[:end], w[:end], alpha)
+        assert_allclose([*estimator.coef_, estimator.intercept_], [*coef, level], atol=1e-9)
+    assert_allclose(
+        estimator.fit(X[:9], y[:9]).coef_, refit(X[:9], y[:9], None, alpha)[0], atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("change", [{"alpha": 50.0}, {"fit_intercept": False}])
+def test_partial_fit_does_not_ignore_changed_parameters(rng, change):
+    """It may refuse them or follow them."""
+    X, y = design("plain", rng)
+    estimator = WoodburyRegressor().partial_fit(X[:30], y[:30]).set_params(**change)
+    try:
+        estimator.partial_fit(X[30:], y[30:])
+    except ValueError as error:
+        assert next(iter(change)) in str(error)
+    else:
+        assert_allclose(estimator.coef_, WoodburyRegressor(**change).fit(X, y).coef_)
+
+
+def test_grid_search_over_a_pipeline_in_two_processes(rng):
+    frame = pd.DataFrame({"shop": np.arange(90) % 9, "day": rng.integers(3, size=90)})
+    y = np.sin(frame["shop"]) + rng.normal(size=90)
+
+    def search(model, sparse, jobs):
+        steps = [("encode", OneHotEncoder(sparse_output=sparse)), ("model", model)]
+        grid = {"model__alpha": [0.01, 3, 100]}
+        return GridSearchCV(Pipeline(steps), grid, cv=3, n_jobs=jobs).fit(frame, y)
+
+    ours, other = search(WoodburyRegressor(), True, 2), search(Ridge(), False, 1)
+    assert_allclose(ours.cv_results_["mean_test_score"], other.cv_results_["mean_test_score"])
+    assert_allclose(ours.predict(frame), other.predict(frame))
+
+
+@pytest.mark.parametrize(
+    ("options", "weights", "message"),
+    [
+        ({"alpha": -1}, None, "alpha"),
+        ({"alpha": "auto"}, None, "alpha"),
+        ({"fit_intercept": "no"}, None, "fit_intercept"),
+        ({}, [1, -1, 1], "sample_weight"),
+        ({}, [1, 1], "sample_weight"),
+    ],
+)
+def test_bad_input_is_named(options, weights, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        WoodburyRegressor(**options).fit([[0], [1], [3]], [1, 2, 3], weights)
+
+
+def test_scikit_learn_is_optional():
+    code = (
+        "import sys; sys.modules['sklearn'] = sys.modules['pandas'] = None\n"
+        "from woodbury_iter.regression import fit\n"
+        "print(fit([[0], [1]], [1, 3]).coef.round(9))\n"
+        "import woodbury_iter.sklearn"
+    )
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert run.stdout.strip() == "[2.]"
+    assert "[sklearn]" in run.stderr.splitlines()[-1]

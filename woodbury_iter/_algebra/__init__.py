@@ -1,1 +1,0 @@
-"""The update formulas and the rank handling. Nothing here knows how a matrix is stored."""

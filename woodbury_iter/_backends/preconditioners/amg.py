@@ -1,0 +1,117 @@
+"""Algebraic multigrid on ``AᴴA``, through PyAMG."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._matrices.base import Matrix
+from ..._matrices.updated import LowRank, foldable
+from ..._methods.balanced.factorization import Preconditioned
+from ..._methods.balanced.update import Balanced
+from ..._methods.pseudoinverse import Settings
+from ..._support.linalg import SAFE_MAX, SAFE_MIN, Array, by_parts, largest
+from .. import sparsity
+from .base import Preconditioner
+from .multigrid import built_cycle, default_cycle
+
+# Gradient matrices are singular. This relative shift makes the cycle positive definite, and
+# lies below the least eigenvalue of any mesh with fewer than 1e5 points a side.
+SHIFT = 1e-10
+
+
+_PYAMG_MODULES = threading.Lock()
+
+
+class _SeededNumpy:
+    def __init__(self) -> None:
+        self.random = np.random.RandomState(0)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np, name)
+
+
+@contextmanager
+def _repeatable() -> Iterator[None]:
+    """Give PyAMG's modules a generator of their own in place of NumPy's global one.
+
+    Its builders take no seed. Seeding and restoring the global generator would repeat the
+    draws of other threads.
+    """
+    import_module("pyamg")
+    with _PYAMG_MODULES:
+        loaded = [
+            module for name, module in sys.modules.copy().items() if name.startswith("pyamg.")
+        ]
+        spaces, seeded = [vars(m) for m in loaded if getattr(m, "np", None) is np], _SeededNumpy()
+        try:
+            for space in spaces:
+                space["np"] = seeded
+            yield
+        finally:
+            for space in spaces:
+                space["np"] = np
+
+
+class _Cycle:
+    """One cycle on ``unit² G``. Hierarchies do not pickle, so it is pickled as its recipe."""
+
+    def __init__(self, G: sp.csr_array, build: Callable[[Any], Any] | None, unit: float) -> None:
+        self.G, self.build, self.unit = G, build, unit
+        with _repeatable():
+            self._cycle = built_cycle(build, G) if build else default_cycle(G)
+
+    def __call__(self, C: Array) -> Array:
+        if C.dtype.kind == "c" and self.G.dtype.kind != "c":
+            return by_parts(self, C)
+        columns = np.ascontiguousarray(C.T / self.unit, self.G.dtype)
+        return (
+            np.array([self._cycle(column) for column in columns]).reshape(columns.shape).T
+            / self.unit
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.G, self.build, self.unit)
+
+
+@dataclass(frozen=True)
+class AMG(Preconditioner):
+    """Precondition by a multigrid cycle on ``AᴴA``: for gradient, incidence and PDE matrices.
+
+    Parameters
+    ----------
+    build : callable, optional
+        Maps the CSR matrix ``AᴴA``, its diagonal raised by a factor of 1 + 1e-10, to a PyAMG
+        hierarchy with a symmetric cycle, such as ``pyamg.ruge_stuben_solver``. The default is
+        that for graph Laplacians, and smoothed aggregation otherwise.
+    """
+
+    build: Callable[[Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.build is not None and not callable(self.build):
+            raise TypeError(f"build must be callable or None, not {self.build!r}")
+
+    def _check(self, matrix: Matrix) -> None:
+        if not matrix.explicit:
+            raise TypeError(
+                "A is a LinearOperator, but AMG needs its entries; use Sketch() or Jacobi()"
+            )
+
+    def _fold(self, matrix: Matrix) -> tuple[Matrix, tuple[LowRank, ...]]:
+        return foldable(matrix)
+
+    def _prepare(self, matrix: Matrix, settings: Settings) -> Preconditioned:
+        A, size = sparsity.without_dense_rows(matrix.sparse()), largest(matrix.scales) or 1.0
+        unit = 1.0 if SAFE_MIN < size * size < SAFE_MAX else size  # PyAMG multiplies entries of AᴴA
+        G = sparsity.gram(A if unit == 1 else A / unit)
+        diagonal = G.diagonal().real
+        shift = np.where(diagonal > 0, SHIFT * diagonal, largest(diagonal) or 1.0)
+        G = sparsity.narrow(sp.csr_array(G + sp.diags_array(shift)))
+        return Preconditioned(matrix, Balanced(_Cycle(G, self.build, unit)), settings)

@@ -1,0 +1,1 @@
+"""The balanced form: a preconditioner without a factor, its update and its solves."""

@@ -1,0 +1,109 @@
+"""A preconditioner of unknown quality, or none at all."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._matrices.base import Matrix, selector
+from ..._support.linalg import Array, Map, inner, nonzero, norms, probes
+from ..._support.results import CheckFailed
+from ..factorization import Change, Factorization
+from ..product_form import ProductForm, Reflector
+from ..pseudoinverse import Pseudoinverse, Settings
+from .null_space import find_null_space
+from .solve import Exhausted, Iterative
+from .update import Balanced
+
+# An update that rescales a column by more than 1 / √ε cannot be balanced away.
+MAX_RESCALING = 1e8
+# Balanced directions that cost about as much to apply as a new preconditioner does to build.
+MAX_WIDTH = 512
+
+
+@dataclass(frozen=True)
+class Unpreconditioned(Factorization):
+    """Nothing but the matrix."""
+
+    matrix: Matrix
+    settings: Settings
+
+    def updated(self, change: Change) -> Unpreconditioned:
+        return Unpreconditioned(change.result, self.settings)
+
+    def pseudoinverse(self, truncate: bool = True) -> Pseudoinverse:
+        return Iterative(self.matrix, self.settings)
+
+
+@dataclass(frozen=True)
+class _Definite:
+    """``M`` off the null space ``N``, and a multiple of the identity on it.
+
+    On a null space a preconditioner is arbitrary: zero, or huge. An update that raises
+    the rank needs it to be of ordinary size there.
+    """
+
+    M: Map
+    N: ProductForm
+    weight: float
+
+    def __call__(self, C: Array) -> Array:
+        inside = self.N.project_out(C)
+        return self.N.project_out(self.M(inside)) + self.weight * (C - inside)
+
+
+@dataclass(frozen=True)
+class Preconditioned(Factorization):
+    """A preconditioner ``M ≈ (AᴴA)⁻¹``, which updates are balanced into."""
+
+    matrix: Matrix
+    M: Balanced
+    settings: Settings
+    # For an M that claims to be exact: the iterations after which it has failed to be.
+    patience: int | None = None
+    inherited: ProductForm | None = None  # null vectors that the last update left alone
+
+    @property
+    def overgrown(self) -> bool:
+        return self.M.width > min(self.matrix.shape[1], MAX_WIDTH)
+
+    @cached_property
+    def _known(self) -> ProductForm:
+        """The part of the null space that needs no search."""
+        zero = np.flatnonzero(self.matrix.scales == 0)
+        return self.inherited or ProductForm.of(selector(zero, self.matrix.shape[1]).T)
+
+    @cached_property
+    def _null_space(self) -> ProductForm | None:
+        m, n = self.matrix.shape
+        expected = max(0, n - self._known.shape[1] - m)
+        inverse = Iterative(self.matrix, self.settings, self.M, self._known)
+        N = find_null_space(inverse, expected, self.patience or self.settings.budget(self.matrix))
+        if N is None and self.patience:
+            raise CheckFailed("the backend's solve does not invert A.H @ A")
+        return N
+
+    def updated(self, change: Change) -> Preconditioned:
+        if change.reshapes_columns:
+            raise CheckFailed("the preconditioner is for another number of columns")
+        before, after = self.matrix.scales, change.after.scales
+        growth = after[(before > 0) & (after > 0)] / before[(before > 0) & (after > 0)]
+        if ((growth > MAX_RESCALING) | (growth < 1 / MAX_RESCALING)).any():
+            raise CheckFailed("the preconditioner is for columns of very different sizes")
+        M, N = self.M, vars(self).get("_null_space") or self._known  # not worth a search
+        if N.shape[1] and not M.stages:
+            z = N.project_out(probes(N.shape[0], 1))
+            typical = inner(z, self.M(z)) / nonzero(norms(z) ** 2)
+            M = Balanced(_Definite(self.M, N, float(nonzero(np.abs(typical))[0])))
+        # Null vectors that V touches become singular vectors of any size, so they are outliers too.
+        touched = Reflector(N.apply_adjoint(change.V))
+        X = np.hstack([change.V, change.products[0], N.apply(touched.leading())])
+        M, untouched = M.updated(change.after, X), N.splice(touched) if N.shape[1] else None
+        return Preconditioned(change.after, M, self.settings, self.patience, untouched)
+
+    def pseudoinverse(self, truncate: bool = True) -> Pseudoinverse:
+        if self._null_space is None:
+            return Exhausted(self.matrix, self.settings, self.M)
+        return Iterative(self.matrix, self.settings, self.M, self._null_space)

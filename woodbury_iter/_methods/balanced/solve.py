@@ -1,0 +1,155 @@
+"""Solves without a factor or sketch: iterate to a backward error of order ε.
+
+Without a preconditioner the iterates stay in the range of ``Aᴴ``, so the limit has minimum
+norm. With one they do not, so `find_null_space` first looks for what to project out.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._matrices.base import Matrix, normal_residual
+from ..._support.linalg import Array, Map, fill_zeros, largest, norms
+from ..._support.results import CheckFailed
+from ..krylov import Iterate, craig
+from ..product_form import ProductForm
+from ..pseudoinverse import Answer, Goal, Pseudoinverse, Settings, in_range
+from ..restart import NOISE_SLACK, restart
+
+# The backward error to reach, in roundoffs: just above the noise in Aᴴr. Going below it
+# would let a singular problem start to resolve its null space.
+BACKWARD_ERROR = 2
+# With a loosened rtol, the backward error as a share of it. A singular value that is smaller
+# than that, relatively, can go unnoticed.
+LOOSE_SHARE = 1e-3
+# The factor by which a heuristic estimate must clear its threshold.
+ESTIMATE_MARGIN = 10
+
+
+class BackwardError:
+    """Stop when ``‖r‖ ≤ ε s ‖x‖`` or ``‖Aᴴr‖ ≤ ε s ‖r‖``, in scaled units if preconditioned.
+
+    The rule learns ``s`` and the least singular value from the iterates that it sees.
+    """
+
+    def __init__(self, inverse: "Iterative", rtol: float = 0.0, length: float = 0.0) -> None:
+        settings = inverse.settings
+        self.inverse, self.d, self.length = inverse, inverse.d, length
+        self.eps = BACKWARD_ERROR * max(settings.eps, inverse.matrix.roundoff)
+        self.rtol = rtol if rtol > settings.default_rtol else 0.0
+        self.s = 1.0 if inverse.M else sum(term.size for term in inverse.matrix.split()[1])
+        self.norm = self.scaled_norm = 0.0  # lower bounds on 1 / σ_min
+
+    def _gradient(self, iterate: Iterate) -> Array:
+        if not self.inverse.M:
+            return iterate.gradient
+        return np.abs(iterate.weight) * norms(self.inverse.N.project_out(iterate.p) / self.d)
+
+    def _learn(self, iterate: Iterate) -> None:
+        self.norm = max(self.norm, largest(norms(iterate.d)))
+        if self.inverse.M:
+            self.scaled_norm = max(self.scaled_norm, largest(norms(self.d * iterate.d)))
+        else:
+            self.s, self.scaled_norm = max(self.s, largest(iterate.gain)), self.norm
+        if self.scaled_norm * self.s * self.inverse.settings.rcond > 1:
+            raise CheckFailed("a singular value is below rcond, and iteration cannot drop it")
+
+    def converged(self, X: Array, iterate: Iterate) -> Array:
+        self._learn(iterate)
+        r, g = iterate.residual, self._gradient(iterate)
+        length = np.maximum(norms(self.d * X), self.length)
+
+        def within(eps: float) -> Array:
+            return (r <= eps * self.s * length) | (g <= eps * self.s * r)
+
+        if not self.rtol:
+            return within(self.eps)
+        loose = within(self.rtol * LOOSE_SHARE) & (
+            self.error(X, iterate) <= self.rtol / ESTIMATE_MARGIN * norms(X)
+        )
+        return within(self.eps) | loose
+
+    def error(self, X: Array, iterate: Iterate) -> Array:
+        r, nu = iterate.residual, self.scaled_norm
+        noise = self.eps * self.s * (norms(self.d * X) + nu * r)
+        return self.norm * (np.minimum(r, nu * self._gradient(iterate)) + noise)
+
+    def verify(self, gradient: Array, size: Array) -> None:
+        """Check the true gradient: with a wildly wrong ``M``, the recurrences can be fooled."""
+        allowed = max(NOISE_SLACK * self.eps, self.rtol) * self.inverse.matrix.scaled_norm_bound
+        if not (norms(self.inverse.N.project_out(gradient) / self.d) <= allowed * size).all():
+            raise CheckFailed("the preconditioned iteration stopped short of the solution")
+
+
+class _AdjointBackwardError(BackwardError):
+    """Stop when ``‖c − Aᴴy‖ ≤ ε s ‖y‖``, in scaled units."""
+
+    def converged(self, X: Array, iterate: Iterate) -> Array:
+        self._learn(iterate)
+        eps = max(self.eps, self.rtol * LOOSE_SHARE / max(self.scaled_norm, 1))
+        return self._gradient(iterate) <= eps * norms(X)
+
+    def error(self, X: Array, iterate: Iterate) -> Array:
+        return self.scaled_norm * (self._gradient(iterate) + self.eps * norms(X))
+
+
+class Iterative(Pseudoinverse):
+    """``A⁺`` by a Krylov method, with a preconditioner ``M`` and null space ``N``, or neither."""
+
+    rank = None
+
+    def __init__(
+        self, matrix: Matrix, settings: Settings, M: Map | None = None, N: ProductForm | None = None
+    ) -> None:
+        self.matrix, self.settings, self.M = matrix, settings, M
+        self.uses_scales = M is not None
+        self.N = N or ProductForm.of(np.zeros((matrix.shape[1], 0)))
+        self.d: Array | float = fill_zeros(matrix.scales)[:, None] if M else 1.0
+
+    def precondition(self, C: Array) -> Array:
+        assert self.M is not None
+        return self.N.project_out(self.M(self.N.project_out(C)))
+
+    def solve(self, B: Matrix, goal: Goal) -> Answer:
+        rhs, M = B.dense(), self.precondition if self.M else None
+
+        def iterates_from(X: Array | None) -> Iterator[Iterate]:
+            R = rhs if X is None else rhs - self.matrix.matmat(X)
+            return self.settings.krylov(self.matrix, M, R)
+
+        budget = self.settings.budget(self.matrix)
+        rule = BackwardError(self, goal.rtol)
+        answer = restart(iterates_from, rule, goal, budget)
+        if self.M and not answer.exhausted:
+            gradient, residual = normal_residual(self.matrix, answer.X, B)
+            rule.verify(gradient, residual + norms(self.d * answer.X))
+        # Iterates that overshoot leave rounding errors in the null space.
+        return answer._replace(X=self.N.project_out(answer.X))
+
+    def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
+        if not self.M:
+            return Iterative(self.matrix.adjoint(), self.settings).solve(C, goal)
+        return in_range(self._solve_adjoint, C, goal, self.d)
+
+    def _solve_adjoint(self, C: Array, goal: Goal) -> Answer:
+        rhs = self.N.project_out(C)
+
+        def iterates_from(Y: Array | None) -> Iterator[Iterate]:
+            residual = rhs if Y is None else rhs - self.matrix.rmatmat(Y)
+            return craig(self.matrix, self.precondition, residual)
+
+        rule = _AdjointBackwardError(self, goal.rtol)
+        answer = restart(iterates_from, rule, goal, self.settings.budget(self.matrix))
+        if not answer.exhausted:
+            rule.verify(rhs - self.matrix.rmatmat(answer.X), norms(answer.X))
+        return answer
+
+
+class Exhausted(Iterative):
+    """What is left when ``maxiter`` runs out in the search for the null space."""
+
+    def solve(self, B: Matrix, goal: Goal) -> Answer:
+        return super().solve(B, goal)._replace(exhausted=True)
+
+    def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
+        return super().solve_adjoint(C, goal)._replace(exhausted=True)

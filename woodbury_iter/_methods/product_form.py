@@ -1,0 +1,207 @@
+"""Tall matrices kept as a core and a chain of low-rank stages.
+
+Inverse factors and null-space bases both change by *splicing*: a few directions are
+rotated out, and a few columns are put in. A splice of q directions costs O(n q)
+to store and to apply, whatever the core is.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._support.linalg import Array, adjoint, largest, norms
+
+# What the interpreter spends on a stage, counted in matrix entries.
+STAGE_OVERHEAD = 2**12
+# Each further projection gains 16 digits; this many span every ratio of scales that is safe.
+MAX_PROJECTIONS = 12
+
+
+class Core(Protocol):
+    """A linear map on blocks, with its adjoint."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def apply(self, Y: Array) -> Array: ...
+
+    def apply_adjoint(self, X: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A dense or sparse core."""
+
+    entries: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.shape
+
+    def apply(self, Y: Array) -> Array:
+        if len(Y) == 1 and isinstance(self.entries, np.ndarray):
+            return self.entries * Y  # matmul takes a slow path for an inner dimension of 1
+        return self.entries @ Y
+
+    def apply_adjoint(self, X: Array) -> Array:
+        return (self.entries.T @ X.conj()).conj()
+
+
+class Reflector:
+    """The Householder QR ``W = Q R``, with ``[Q, Q⊥] = I − Y T Yᴴ`` in compact form.
+
+    With ``whole``, ``Q`` is the identity and ``R = W``.
+    """
+
+    def __init__(self, W: Array, whole: bool = False) -> None:
+        self.size, self.width = len(W), len(W) if whole else min(W.shape)
+        q = self.width
+        if q == self.size or q == 0:  # Q⊥ is empty or everything, so any basis will do
+            self.Y, self.T, self.R = np.zeros((self.size, 0)), np.zeros((0, 0)), W[:q]
+            return
+        packed, tau = np.linalg.qr(W, mode="raw")
+        packed, identity = packed.T, np.eye(q)
+        upper = ~np.tri(q, k=-1, dtype=bool)
+        self.R = packed[:q] * upper
+        np.copyto(packed[:q], identity, where=upper)
+        self.Y = packed
+        overlap = (adjoint(packed) @ packed) * (upper - identity)
+        self.T = np.linalg.inv(identity + tau[:, None] * overlap) * tau
+
+    def leading(self) -> Array:
+        """Return ``Q``."""
+        if self.T.size == 0:
+            return np.eye(self.size, self.width)
+        return np.eye(self.size, self.width) - self.Y @ (self.T @ adjoint(self.Y[: self.width]))
+
+    def apply(self, Z: Array) -> Array:
+        """Return ``[Q, Q⊥] Z``."""
+        return Z - self.Y @ (self.T @ (adjoint(self.Y) @ Z)) if self.T.size else Z
+
+    def apply_adjoint(self, Z: Array) -> Array:
+        return Z - self.Y @ (adjoint(self.T) @ (adjoint(self.Y) @ Z)) if self.T.size else Z
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """``B ↦ [L B Q⊥, [L B Q, X] T]``, where the sparse ``L`` may be missing."""
+
+    out: Reflector
+    X: Array
+    T: Array
+    L: Any = None
+
+    @property
+    def cost(self) -> int:
+        return STAGE_OVERHEAD + 2 * self.out.Y.size + self.X.size
+
+    def split(self, Y: Array) -> tuple[Array, Array]:
+        """Return the coefficients of ``B`` and those of ``X``."""
+        kept, q = len(Y) - self.T.shape[1], self.out.width
+        mixed = self.T @ Y[kept:]
+        return self.out.apply(np.concatenate([mixed[:q], Y[:kept]])), mixed[q:]
+
+    def join(self, Y: Array, tail: Array) -> Array:
+        """Apply the adjoint of `split`."""
+        Y, q = self.out.apply_adjoint(Y), self.out.width
+        return np.concatenate([Y[q:], adjoint(self.T) @ np.concatenate([Y[:q], tail])])
+
+
+class ProductForm:
+    """An n×k matrix that is applied, not stored."""
+
+    def __init__(self, core: Core, stages: tuple[_Stage, ...] = (), k: int | None = None) -> None:
+        self.core, self.stages = core, stages
+        n = len(stages[-1].X) if stages else core.shape[0]
+        self.shape = (n, core.shape[1] if k is None else k)
+        self.cost = sum(stage.cost for stage in stages)
+
+    @classmethod
+    def of(cls, entries: Any) -> ProductForm:
+        return cls(Stored(entries))
+
+    def apply(self, Y: Array) -> Array:
+        tails = []
+        for stage in reversed(self.stages):
+            Y, tail = stage.split(Y)
+            tails.append(tail)
+        X = self.core.apply(Y)
+        for stage in self.stages:
+            X, tail = X if stage.L is None else stage.L @ X, tails.pop()
+            X = X + stage.X @ tail if len(tail) else X
+        return X
+
+    def apply_adjoint(self, X: Array, sizes: list[float] | None = None) -> Array:
+        """Return ``Bᴴ X``, and add to ``sizes`` those of the intermediate results.
+
+        A stage may take a huge direction out of the core, but not the rounding errors along it.
+        """
+        tails = []
+        for stage in reversed(self.stages):
+            tails.append(adjoint(stage.X) @ X)
+            X = X if stage.L is None else stage.L.T @ X
+        Y = self.core.apply_adjoint(X)
+        for stage in self.stages:
+            if sizes is not None:
+                sizes.append(largest(norms(Y)))
+            Y = stage.join(Y, tails.pop())
+        return Y
+
+    def dense(self) -> Array:
+        return self.apply(np.eye(self.shape[1]))
+
+    def splice(self, out: Reflector | None = None, X: Array | None = None) -> ProductForm:
+        """Return ``[B Q⊥, X]``: without the directions ``Q`` of ``out``, and with ``X``."""
+        n, k = self.shape
+        out, X = out or Reflector(np.zeros((k, 0))), np.zeros((n, 0)) if X is None else X
+        q, p = out.width, X.shape[1]
+        if q == p == 0:
+            return self
+        return self.mix(out, X, np.eye(q + p, p, -q)) if q < k else ProductForm.of(X)
+
+    def mix(self, out: Reflector, X: Array, T: Array) -> ProductForm:
+        """Return ``[B Q⊥, [B Q, X] T]``, without applying ``B``."""
+        return self._with(_Stage(out, X, T), self.shape[1] - out.width + T.shape[1])
+
+    def select(self, L: Any) -> ProductForm:
+        """Return ``L B`` for a real sparse ``L``."""
+        k, none = self.shape[1], np.zeros((L.shape[0], 0))
+        return self._with(_Stage(Reflector(np.zeros((k, 0))), none, none[:0], L), k)
+
+    def _with(self, stage: _Stage, k: int) -> ProductForm:
+        chain = ProductForm(self.core, (*self.stages, stage), k)
+        # Multiply the chain out once that is the cheaper way to apply it.
+        return ProductForm.of(chain.dense()) if chain.shape[0] * k <= chain.cost else chain
+
+    def project_out(self, X: Array) -> Array:
+        """Return ``(I − B Bᴴ) X`` for orthonormal ``B``, repeating while it cancels."""
+        if self.shape[1] == self.shape[0]:
+            return np.zeros_like(X)
+        for _ in range(MAX_PROJECTIONS if self.shape[1] else 0):
+            coefficients = self.apply_adjoint(X)
+            X = X - self.apply(coefficients)
+            if (norms(coefficients) <= norms(X)).all():
+                break
+        return X
+
+
+@dataclass(frozen=True)
+class Projected:
+    """``D⁻¹ (I − N Nᴴ) D F`` for orthonormal ``N``; ``d`` is the diagonal of ``D`` as a column."""
+
+    F: ProductForm
+    N: ProductForm
+    d: Array | float = 1.0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.F.shape
+
+    def apply(self, Y: Array) -> Array:
+        return self.N.project_out(self.d * self.F.apply(Y)) / self.d
+
+    def apply_adjoint(self, X: Array) -> Array:
+        return self.F.apply_adjoint(self.d * self.N.project_out(X / self.d))

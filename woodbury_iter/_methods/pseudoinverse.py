@@ -1,0 +1,114 @@
+"""What every way of applying a pseudoinverse takes and gives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._matrices.base import Matrix
+from .._matrices.stored import Dense
+from .._support.linalg import EPS, SAFE_MAX, SAFE_MIN, Array, largest, nonzero
+from .krylov import Krylov, lsqr
+from .product_form import ProductForm
+
+DOUBLE_RTOL, SINGLE_RTOL = 1e-12, 1e-5
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A backend's options."""
+
+    eps: float  # of the user's A
+    rcond: float
+    krylov: Krylov = lsqr
+    maxiter: int | None = None
+    seed: int = 0
+
+    @property
+    def default_rtol(self) -> float:
+        return DOUBLE_RTOL if self.eps <= EPS else SINGLE_RTOL
+
+    def budget(self, matrix: Matrix) -> int:
+        """Return ``maxiter``. Rounding delays Krylov methods far beyond n steps."""
+        return self.maxiter or max(20_000, 4 * min(matrix.shape))
+
+
+def _ignore(X: Array) -> None:
+    pass
+
+
+class Goal(NamedTuple):
+    """The options of one solve. An ``rtol`` of 0 asks for all that rounding allows."""
+
+    rtol: float = 0.0
+    report: Callable[[Array], object] = _ignore  # called with each iterate
+
+
+class Start(NamedTuple):
+    """A point ``X`` with its gradient ``Aᴴ(B − A X)``, obtained without a pass of its own."""
+
+    X: Array | float
+    gradient: Array
+    residual: Array  # size of what the gradient was summed from
+    doubt: Array | float = 0.0  # further error in the whitened gradient
+
+
+class Answer(NamedTuple):
+    X: Array
+    error: float
+    iterations: int
+    exhausted: bool = False
+
+
+class Pseudoinverse(ABC):
+    """The pseudoinverse of one matrix. Methods raise `CheckFailed` rather than be wrong."""
+
+    rank: int | None
+    settings: Settings
+    null_space: ProductForm | None = None  # where a factor has decided on it
+    uses_scales = True  # False for an iteration that knows nothing of the columns' sizes
+
+    @abstractmethod
+    def solve(self, B: Matrix, goal: Goal) -> Answer:
+        """Return ``A⁺B``."""
+
+    @abstractmethod
+    def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
+        """Return ``A⁺ᴴC``."""
+
+    def solve_from(self, start: Start, B: Matrix, goal: Goal) -> Answer:
+        """Return ``A⁺B``, taking ``start`` in place of a first pass where that is possible."""
+        return self.solve(B, goal)
+
+    def once(self, B: Matrix) -> Answer:
+        """Return ``A⁺B`` unchecked, by a fixed linear map where there is one."""
+        return self.solve(B, Goal())
+
+    def once_adjoint(self, C: Matrix) -> Answer:
+        return self.solve_adjoint(C, Goal())
+
+    def whiten(self, C: Matrix) -> Answer:
+        """Return some ``Y`` with ``YᴴY = Cᴴ(AᴴA)⁺C``, linear in ``C``."""
+        return self.solve_adjoint(C, Goal())
+
+    def gram(self, C: Matrix) -> Answer:
+        """Return ``(AᴴA)⁺C``."""
+        first = self.solve_adjoint(C, Goal())
+        second = self.solve(Dense(first.X), Goal())
+        iterations = first.iterations + second.iterations
+        return Answer(second.X, np.nan, iterations, first.exhausted or second.exhausted)
+
+
+def in_range(
+    solve: Callable[[Array, Goal], Answer], C: Matrix, goal: Goal, scales: Array | float
+) -> Answer:
+    """Run a solve with ``Aᴴ``, whose intermediate ``(AᴴA)⁻¹C`` could underflow or overflow."""
+    size = largest(np.asarray(scales))
+    if size == 0 or SAFE_MIN < size * size < SAFE_MAX:
+        return solve(C.dense(), goal)
+    length = nonzero(C.scales)
+    rescaled = Goal(goal.rtol, lambda Y: goal.report(Y / size * length))
+    answer = solve(C.dense() / length * size, rescaled)
+    return answer._replace(X=answer.X / size * length)

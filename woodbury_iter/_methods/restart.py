@@ -1,0 +1,86 @@
+"""Run a Krylov method to a stopping rule, and restart it on the true residual.
+
+The recurrences drift from the true residual, which leaves a forward error of ε κ². A restart
+is a step of iterative refinement, and brings that down to what LAPACK gives.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+import numpy as np
+
+from .._support.linalg import EPS, STALLED, Array, largest, nonzero, norms
+from .._support.results import CheckFailed
+from .krylov import Iterate
+from .pseudoinverse import Answer, Goal
+
+# Each run gains many digits or reaches the noise, so more than this many means trouble.
+MAX_RUNS = 8
+# Corrections that stop shrinking may exceed the estimated noise by this factor.
+NOISE_SLACK = 1e3
+
+
+class StoppingRule(Protocol):
+    """A stopping rule, applied to each column of ``X = start + iterate.x``."""
+
+    def converged(self, X: Array, iterate: Iterate) -> Array: ...
+
+    def error(self, X: Array, iterate: Iterate) -> Array:
+        """Estimate the absolute error."""
+
+
+def run(
+    iterates: Iterator[Iterate], start: Array | float, rule: StoppingRule, goal: Goal, budget: int
+) -> tuple[Array, Array, int, bool]:
+    """Iterate until every column has converged, freezing each as it does.
+
+    Returns the columns, their errors, the iterations, and whether ``budget`` ran out.
+    """
+    for count in range(budget + 1):
+        with np.errstate(over="ignore", invalid="ignore"):  # a breakdown is caught below
+            iterate = next(iterates)
+            X = start + iterate.x
+            done = rule.converged(X, iterate)
+        if count == 0:
+            result, error, active = X, np.zeros(X.shape[1]), np.ones(X.shape[1], bool)
+        else:
+            result = X if active.all() else np.where(active, X, result)
+            goal.report(result)
+        unfinished = active & ~done
+        if not (iterate.gradient[unfinished] > 0).all():
+            raise CheckFailed("the iteration met NaN, or a preconditioner that is not definite")
+        if count >= budget or (active & done).any():
+            with np.errstate(over="ignore", invalid="ignore"):
+                error = np.where(active, rule.error(X, iterate), error)
+        active = unfinished
+        if not active.any():
+            break
+    return result, error, count, bool(active.any())
+
+
+def restart(
+    iterates_from: Callable[[Array | None], Iterator[Iterate]],
+    rule: StoppingRule,
+    goal: Goal,
+    budget: int,
+) -> Answer:
+    """Solve by repeated runs; ``iterates_from(X)`` solves for the residual at ``X``."""
+    X, error, total, exhausted = run(iterates_from(None), 0.0, rule, goal, budget)
+    previous, settled = norms(X), np.zeros(X.shape[1], bool)
+    for runs in range(1, MAX_RUNS):
+        if exhausted:
+            break
+        better, error, count, exhausted = run(iterates_from(X), X, rule, goal, budget - total)
+        step, X, total = norms(better - X), better, total + count
+        # The next correction would shrink as this one did.
+        predicted = step * np.minimum(step / nonzero(previous), 1)
+        stalled = (step > STALLED * previous) & (runs > 1) & ~settled
+        if (step[stalled] > NOISE_SLACK * error[stalled]).any():
+            raise CheckFailed("restarts do not converge")
+        settled |= stalled | (predicted <= np.maximum(EPS * norms(X), error / NOISE_SLACK))
+        error, previous = np.maximum(error, predicted), step
+        if settled.all():
+            break
+    else:
+        raise CheckFailed("restarts converge too slowly")
+    return Answer(X, largest(error / nonzero(norms(X))), total, exhausted)

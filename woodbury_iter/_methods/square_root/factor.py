@@ -1,0 +1,80 @@
+"""The inverse factor.
+
+An *inverse factor* of ``A`` is an n×k matrix ``F`` for which ``A F`` has orthonormal columns, with
+k the rank, together with an orthonormal basis ``N`` of the null space. For full rank, ``F = R⁻¹``
+from a QR or Cholesky factorisation. Then
+
+    A⁺ = (I − N Nᴴ) F Fᴴ Aᴴ.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._matrices.base import padding, selector
+from ..._support.linalg import Array, largest, norms, power_method
+from ..._support.results import CheckFailed
+from ..product_form import ProductForm, Reflector
+
+# A bound within this factor of the truth is not worth improving.
+TIGHT_ENOUGH = 4
+
+
+@dataclass(frozen=True)
+class InverseFactor:
+    """``F`` and ``N``, with what is known about their quality. ``D = diag(scales)``."""
+
+    F: ProductForm
+    N: ProductForm
+    scales: Array
+    norm: float = np.inf  # ‖F‖, one over the least singular value
+    scaled_norm: float = np.inf  # ‖D F‖, the same after column scaling
+    defect: float = np.inf  # ‖(A F)ᴴ(A F) − I‖, the contraction of a refinement step
+    leak: float = 0.0  # ‖A x‖ / ‖D x‖ over the null space
+
+    @property
+    def rank(self) -> int:
+        return self.F.shape[1]
+
+    @property
+    def nullity(self) -> int:
+        return self.N.shape[1]
+
+    def with_estimated_norms(self) -> InverseFactor:
+        """Replace the norms, which updates only bound, by estimates."""
+        F, d = self.F, self.scales[:, None]
+        norm, weakest = power_method(F.apply, F.apply_adjoint, self.rank)
+        scaled = largest(d) * norm
+        if largest(d) > TIGHT_ENOUGH * norms(d * weakest)[0]:
+            scaled, _ = power_method(
+                lambda y: d * F.apply(y), lambda x: F.apply_adjoint(d * x), self.rank
+            )
+        return replace(self, norm=norm, scaled_norm=scaled)
+
+    def rescaled(self, scales: Array) -> InverseFactor:
+        """Adopt new scales. A column that has vanished keeps its own, up to the largest left."""
+        old = self.scales
+        if not scales.all():
+            scales = np.where(scales > 0, scales, np.minimum(old, largest(scales) or np.inf))
+        growth = largest(scales / old if old.all() else scales[old > 0] / old[old > 0])
+        scaled_norm = self.scaled_norm * growth
+        return InverseFactor(self.F, self.N, scales, self.norm, scaled_norm, self.defect, self.leak)
+
+    def padded(self, count: int) -> InverseFactor:
+        """Return the factor after zero columns are appended to the matrix."""
+        n = len(self.scales)
+        L = padding(n, count)
+        N = self.N.select(L).splice(X=np.eye(n + count, count, -n))
+        return replace(self, F=self.F.select(L), N=N, scales=L @ self.scales)
+
+    def without(self, columns: Array) -> InverseFactor:
+        """Return the factor after columns that are zero are removed from the matrix."""
+        n = len(self.scales)
+        inside = self.N.apply_adjoint(selector(columns, n).T.toarray())
+        if self.nullity < len(columns) or not np.allclose(norms(inside), 1):
+            raise CheckFailed("a deleted column was not found in the null space")
+        L = selector(np.delete(np.arange(n), columns), n)
+        N = self.N.splice(Reflector(inside)).select(L)
+        return replace(self, F=self.F.select(L), N=N, scales=L @ self.scales)

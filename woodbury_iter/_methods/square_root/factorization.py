@@ -1,0 +1,89 @@
+"""An accurate inverse factor: from QR or Cholesky, and then updated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._matrices.base import Matrix, selector
+from ..._support.linalg import Array
+from ..._support.results import CheckFailed
+from ..factorization import Change, Factorization
+from ..product_form import Core, ProductForm
+from ..pseudoinverse import Pseudoinverse, Settings
+from ..rank_rule import noise_level
+from .certificate import MAX_DEFECT, certify, settle, verify_null_space
+from .factor import InverseFactor
+from .truncation import apply_rank_rule
+from .update import update
+
+# Past this, the bound on the defect is replaced by a measurement, at the cost of a pass.
+MEASURE_ABOVE = 1e-3
+# Stages that a chain may always hold, and beyond that their cost per column of the matrix.
+FREE_STAGES, CHAIN_ENTRIES_PER_COLUMN = 16, 512
+
+
+@dataclass(frozen=True)
+class SquareRoot(Factorization):
+    """A certified factor. Only what is null to rounding error is left out of it."""
+
+    matrix: Matrix
+    factor: InverseFactor
+    settings: Settings
+    # Row edits can shrink the scales, against which the null space was accurate. Checking
+    # costs a pass, so it waits for the first solve.
+    rows_edited: bool = False
+
+    @classmethod
+    def certified(
+        cls, matrix: Matrix, factor: InverseFactor, suspects: Array, settings: Settings
+    ) -> SquareRoot:
+        """Judge the suspects, and measure the factor unless its bounds are good enough."""
+        if suspects.shape[1] or not factor.defect <= MEASURE_ABOVE:
+            cutoff = min(settings.rcond, noise_level(matrix))
+            factor = settle(matrix, factor.rescaled(matrix.scales), suspects, cutoff)
+            factor = certify(matrix, factor, noise_level(matrix))
+            if not factor.defect <= MAX_DEFECT:
+                raise CheckFailed("the factor is too inaccurate for refinement to converge")
+        return cls(matrix, factor, settings)
+
+    @classmethod
+    def of_zero(cls, matrix: Matrix, settings: Settings) -> SquareRoot:
+        live = np.zeros(matrix.shape[1], bool)
+        factor = embedded(ProductForm.of(np.zeros((0, 0))), live, matrix.scales)
+        return cls(
+            matrix, replace(factor, norm=0.0, scaled_norm=0.0, defect=matrix.roundoff), settings
+        )
+
+    @property
+    def overgrown(self) -> bool:
+        F = self.factor.F
+        return len(F.stages) > FREE_STAGES and F.cost > CHAIN_ENTRIES_PER_COLUMN * F.shape[0]
+
+    def updated(self, change: Change) -> SquareRoot:
+        factor = self.factor.padded(change.padding) if change.padding else self.factor
+        AhU, UhU = change.products
+        scales = change.scales(factor.scales)
+        factor, suspects = update(factor, change.V, AhU, UhU, scales, change.after.roundoff)
+        factorization = SquareRoot.certified(change.after, factor, suspects, self.settings)
+        factorization = replace(factorization, rows_edited=self.rows_edited or change.U is None)
+        if change.removal is None:
+            return factorization
+        columns, matrix = change.removal
+        return replace(factorization, matrix=matrix, factor=factorization.factor.without(columns))
+
+    def pseudoinverse(self, truncate: bool = True) -> Pseudoinverse:
+        matrix, factor = self.matrix, self.factor
+        if self.rows_edited and factor.nullity:
+            factor = verify_null_space(matrix, factor.rescaled(matrix.scales), noise_level(matrix))
+        return apply_rank_rule(matrix, factor, self.settings, truncate)
+
+
+def embedded(core: Core, live: Array, scales: Array) -> InverseFactor:
+    """Return the factor whose ``core`` covers the ``live`` columns; the others are zero."""
+    n = len(live)
+    F = ProductForm(core)
+    if not live.all():
+        F = F.select(selector(np.flatnonzero(live), n).T)
+    return InverseFactor(F, ProductForm.of(selector(np.flatnonzero(~live), n).T), scales)

@@ -1,0 +1,96 @@
+"""An inverse factor of a sketch ``S A``, and so a preconditioner for ``A``.
+
+A sketch updates exactly, ``S Â = S A + (S U) Vᴴ``, so the square-root form applies to the
+small matrix and costs no product with ``A``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from math import sqrt
+
+import numpy as np
+
+from ..._matrices.base import Matrix
+from ..._matrices.proxies import Surrogate
+from ..._matrices.stored import Dense
+from ..._matrices.updated import LowRank, plus
+from ..._support.linalg import estimate_norm
+from ..._support.results import CheckFailed, logger
+from ..factorization import Change, Factorization
+from ..pseudoinverse import Pseudoinverse, Settings
+from ..rank_rule import noise_level
+from .certificate import verify_null_space
+from .embeddings import Embedding, default_size, draws
+from .factorization import SquareRoot
+from .qr import factor_by_qr
+from .truncation import apply_rank_rule, resettle
+
+# A sketch is bad if it shrinks some direction this much more than a Gaussian one would.
+TOLERATED_SHRINKAGE = 3
+
+
+@dataclass(frozen=True)
+class Sketched(Factorization):
+    matrix: Matrix
+    embedding: Embedding
+    small: SquareRoot
+
+    @classmethod
+    def drawn(cls, matrix: Matrix, candidates: list[Embedding], settings: Settings) -> Sketched:
+        """Sketch with each embedding in turn until one is good.
+
+        The last is kept in any case: a bad sketch slows the iteration, but cannot mislead it.
+        """
+        parts, updates = matrix.split()
+        for embedding in candidates:
+            small: Matrix = Dense(reduce(np.add, map(embedding.apply, parts)))
+            for term in updates:
+                small = plus(small, LowRank(Dense(embedding.apply(term.U)), term.V))
+            factorization = cls(matrix, embedding, factor_by_qr(Surrogate(small, matrix), settings))
+            if embedding is candidates[-1] or factorization._is_good():
+                break
+            logger.info("the sketch distorts the matrix too much; drawing another")
+        return factorization
+
+    def _is_good(self) -> bool:
+        A, F = self.matrix, self.small.factor.F
+        (size, n), rank = self.small.matrix.shape, F.shape[1]
+        stretch = estimate_norm(
+            lambda y: A.matmat(F.apply(y)), lambda u: F.apply_adjoint(A.rmatmat(u)), rank
+        )
+        gaussian = 1 - sqrt(min(n / size, 1))
+        return stretch * gaussian <= TOLERATED_SHRINKAGE and self._null_space_holds()
+
+    def _null_space_holds(self) -> bool:
+        try:
+            verify_null_space(self.matrix, self.small.factor, noise_level(self.matrix))
+        except CheckFailed:
+            return False
+        return True
+
+    def updated(self, change: Change) -> Sketched:
+        if change.U is None or change.reshapes_columns:
+            raise CheckFailed("an edit needs a new sketch")
+        before, SU = self.small.matrix, Dense(self.embedding.apply(change.U))
+        after = Surrogate(plus(before, LowRank(SU, Dense(change.V))), change.after)
+        try:
+            small = self.small.updated(Change(before, after, SU, change.V))
+        except CheckFailed:
+            small = factor_by_qr(after, self.small.settings)
+        return Sketched(change.after, self.embedding, small)
+
+    def pseudoinverse(self, truncate: bool = True) -> Pseudoinverse:
+        factor, settings = replace(self.small.factor, defect=np.inf), self.small.settings
+        if not self._null_space_holds():
+            cutoff, none = noise_level(self.matrix), np.zeros((self.matrix.shape[1], 0))
+            factor = resettle(self.matrix, factor, none, settings, cutoff).with_estimated_norms()
+        return apply_rank_rule(self.matrix, factor, settings, truncate)
+
+
+def factor_sketch(
+    matrix: Matrix, settings: Settings, kind: str = "sparse", size: int | None = None
+) -> Sketched:
+    size = size or default_size(kind, matrix.shape[1])
+    return Sketched.drawn(matrix, draws(kind, size, matrix.shape, settings.seed), settings)

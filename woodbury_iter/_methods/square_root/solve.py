@@ -1,0 +1,294 @@
+"""Solves with an inverse factor: the corrected seminormal equations, or a Krylov method.
+
+With ``A F`` orthonormal, the *whitened* gradient ``y = FᴴAᴴ(b − A x)`` measures the error:
+``x* − x = F y``. Rounding puts noise of size ``ε (‖D x‖ + ‖D F‖ ‖r‖)`` into ``y``, which is
+the column-scaled form of the promise's ``ε (κ + κ² ρ)``.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil, log, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._matrices.base import Matrix, normal_residual
+from ..._support.linalg import STALLED, Array, Map, largest, nonzero, norms
+from ..._support.results import CheckFailed
+from ..krylov import Iterate, craig
+from ..product_form import ProductForm, Projected
+from ..pseudoinverse import Answer, Goal, Pseudoinverse, Settings, Start, in_range
+from ..restart import NOISE_SLACK, restart
+from .certificate import MAX_DEFECT
+from .factor import TIGHT_ENOUGH, InverseFactor
+
+# At MAX_DEFECT each step gains a digit; twice sixteen leaves room for a start far off.
+MAX_REFINEMENTS = 32
+# A sketch stretches no vector by more than 2, so the whitened error is at most 4 ‖y‖.
+DISTORTION = 4
+# An inverse factor this good is used as it is for Gram solves and for whitening.
+GRAM_DEFECT, WHITENING_DEFECT = 1e-12, 1e-9
+# Gram solves are refined to this many times ε κ², the most that they can reach.
+GRAM_NOISE = 100
+# Rounding that is independent in n coordinates adds up to √n times this share of ε, and to at
+# most this many ε. A sum of m like-signed terms, as in Aᴴb, loses √m times the third.
+NOISE_SHARE, MAX_NOISE, SUM_SHARE = 1 / 10, 8.0, 1 / 20
+# An unrefined solve with Aᴴ rounds in this many products.
+ADJOINT_PRODUCTS = 4
+
+
+class Step(NamedTuple):
+    """The first step of refinement, with an answer if that is surely good enough."""
+
+    X: Array
+    size: Array  # ‖y‖
+    answer: Answer | None = None
+
+
+class Seminormal(Pseudoinverse):
+    """``A⁺`` from an inverse factor of ``A``.
+
+    The null space is normally projected out of every correction. If nonzero singular values
+    were dropped, it is not quite null for ``A``: then ``truncation`` is that projection, and
+    is applied to the result alone.
+    """
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        factor: InverseFactor,
+        settings: Settings,
+        truncation: Map | None = None,
+    ) -> None:
+        self.matrix, self.settings, self.truncation = matrix, settings, truncation
+        self.rank: int = factor.rank
+        self.null_space = factor.N
+        self.deficient = factor.rank < matrix.shape[1]
+        if factor.nullity and not truncation:
+            factor = replace(factor, F=ProductForm(Projected(factor.F, factor.N)))
+        self.factor, self.F, self.d = factor, factor.F, factor.scales[:, None]
+        self.refines = factor.defect <= MAX_DEFECT
+        self.eps = matrix.roundoff
+        growth = min(max(1.0, NOISE_SHARE * sqrt(matrix.shape[1])), MAX_NOISE)
+        self.noise = max(self.eps, factor.leak) * growth
+
+    @cached_property
+    def tight(self) -> InverseFactor:
+        return self.factor.with_estimated_norms()
+
+    def _precondition(self, C: Array) -> Array:
+        return self.F.apply(self.F.apply_adjoint(C))
+
+    def _finish(self, X: Array) -> Array:
+        return self.truncation(X) if self.truncation else X
+
+    def first_step(self, start: Start, goal: Goal) -> Step:
+        factor, Y = self.factor, self.F.apply_adjoint(start.gradient)
+        X, size = start.X + self.F.apply(Y), norms(Y)
+        if self.deficient or not self.refines:
+            return Step(X, size)
+        length, scaled = norms(X), norms(self.d * X)
+        summed = SUM_SHARE * sqrt(self.matrix.shape[0]) * norms(start.gradient / self.d)
+        error = factor.defect * size + start.doubt + self.noise * scaled
+        error += factor.scaled_norm * (self.noise * start.residual + self.eps * summed)
+        relative = largest(error * factor.norm / nonzero(length))
+        # Both in the user's units and in scaled ones, so that small coefficients count too.
+        if relative <= goal.rtol and (error * factor.scaled_norm <= goal.rtol * scaled).all():
+            goal.report(X)
+            return Step(X, size, Answer(X, relative, 0))
+        return Step(X, size)
+
+    def solve(self, B: Matrix, goal: Goal) -> Answer:
+        return self.solve_from(None, B, goal)
+
+    def solve_from(self, start: Start | None, B: Matrix, goal: Goal) -> Answer:
+        if self.truncation:
+            report = goal.report
+            goal = Goal(0.0, lambda X: report(self._finish(X)))
+        answer = self._refine(B, goal, start) if self.refines else self._iterate(B.dense(), goal)
+        if not self.truncation:  # iterates that overshoot leave rounding in the null space
+            return answer._replace(X=self.factor.N.project_out(answer.X))
+        X = self.truncation(answer.X)
+        return answer._replace(
+            X=X, error=answer.error * largest(norms(answer.X) / nonzero(norms(X)))
+        )
+
+    def _refine(self, B: Matrix, goal: Goal, start: Start | None) -> Answer:
+        """Repeat ``x ← x + F FᴴAᴴ(b − A x)``."""
+        start = start or Start(0.0, *normal_residual(self.matrix, None, B))
+        X, size, answer = self.first_step(start, goal)
+        if answer:
+            return answer
+        goal.report(X)
+        progress = _Progress(size, self.factor.defect)
+        norm = scaled_norm = 0.0  # lower bounds on ‖F‖ and ‖D F‖, which the steps give for free
+        while not progress.finished:
+            gradient, residual = normal_residual(self.matrix, X, B)
+            Y = self.F.apply_adjoint(gradient)
+            step, size = self.F.apply(Y), norms(Y)
+            X = X + step
+            goal.report(X)
+            norm = max(norm, largest(norms(step) / nonzero(size)))
+            scaled_norm = max(scaled_norm, largest(norms(self.d * step) / nonzero(size)))
+            scaled = norms(self.d * X)
+            progress.record(
+                size, self.eps * np.maximum(scaled, NOISE_SHARE * scaled_norm * residual)
+            )
+
+        def estimate(factor: InverseFactor) -> float:
+            noise = self.noise * (scaled + factor.scaled_norm * residual)
+            return largest(factor.norm * progress.error(noise) / nonzero(norms(X)))
+
+        factor = self.factor
+        is_tight = (
+            factor.norm <= TIGHT_ENOUGH * norm and factor.scaled_norm <= TIGHT_ENOUGH * scaled_norm
+        )
+        error = np.inf if self.deficient else estimate(factor)
+        if self.deficient or not (error <= goal.rtol or is_tight):
+            error = estimate(self.tight)
+        return Answer(X, error, progress.steps)
+
+    def _iterate(self, B: Array, goal: Goal) -> Answer:
+        def iterates_from(X: Array | None) -> Iterator[Iterate]:
+            R = B if X is None else B - self.matrix.matmat(X)
+            return self.settings.krylov(self.matrix, self._precondition, R)
+
+        rule = _ForwardError(self.tight, self.eps, self.noise, goal.rtol)
+        return restart(iterates_from, rule, goal, self.settings.budget(self.matrix))
+
+    def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
+        return in_range(self._solve_adjoint, C, goal, self.d)
+
+    def _solve_adjoint(self, given: Array, goal: Goal) -> Answer:
+        consistent = self.truncation(given) if self.truncation else self.factor.N.project_out(given)
+        # An error of ε κ in the null space lets that much of the inconsistent part through.
+        lost = self.tight.norm * norms(given - consistent) if self.deficient else 0.0
+
+        def residual(Y: Array | None) -> Array:
+            return consistent if Y is None else consistent - self.matrix.rmatmat(Y)
+
+        if not self.refines:
+            rule = _AdjointError(self.tight, self.eps, self.noise, goal.rtol, lost)
+            budget = self.settings.budget(self.matrix)
+            return restart(
+                lambda Y: craig(self.matrix, self._precondition, residual(Y)), rule, goal, budget
+            )
+        W = self.F.apply_adjoint(consistent)
+        Y = self.matrix.matmat(self.F.apply(W))
+        goal.report(Y)
+        error = self.factor.defect + ADJOINT_PRODUCTS * self.noise * self.factor.scaled_norm
+        if error <= goal.rtol and not self.deficient:
+            return Answer(Y, error, 0)
+        progress = _Progress(norms(W), self.factor.defect)
+        while not progress.finished:
+            W = self.F.apply_adjoint(residual(Y))
+            Y = Y + self.matrix.matmat(self.F.apply(W))
+            goal.report(Y)
+            progress.record(norms(W), self.eps * norms(Y))
+        noise = self.noise * self.tight.scaled_norm * (norms(Y) + lost)
+        return Answer(Y, largest(progress.error(noise) / nonzero(norms(Y))), progress.steps)
+
+    def once(self, B: Matrix) -> Answer:
+        if not self.refines:
+            return super().once(B)
+        gradient = normal_residual(self.matrix, None, B)[0]
+        return Answer(self._finish(self._precondition(gradient)), np.nan, 0)
+
+    def once_adjoint(self, C: Matrix) -> Answer:
+        if not self.refines:
+            return super().once_adjoint(C)
+        return Answer(self.matrix.matmat(self._precondition(self._finish(C.dense()))), np.nan, 0)
+
+    def whiten(self, C: Matrix) -> Answer:
+        defect = self.factor.defect
+        if defect**2 > WHITENING_DEFECT:
+            return super().whiten(C)
+        Y = self.F.apply_adjoint(self._finish(C.dense()))
+        if defect > WHITENING_DEFECT:  # (I + E)^(−1/2) ≈ I − E / 2 squares the defect E
+            Y = (3 * Y + self.F.apply_adjoint(normal_residual(self.matrix, self.F.apply(Y))[0])) / 2
+        return Answer(Y, np.nan, 0)
+
+    def gram(self, C: Matrix) -> Answer:
+        if not self.refines:
+            return super().gram(C)
+        rhs, defect, steps = self._finish(C.dense()), self.factor.defect, 0
+        X = self._precondition(rhs)
+        if defect > GRAM_DEFECT:
+            # The measured defect is a Frobenius norm, which overstates by up to √rank.
+            enough = max(
+                GRAM_DEFECT, GRAM_NOISE * self.eps * self.tight.scaled_norm**2 * sqrt(self.rank)
+            )
+            steps = max(ceil(log(enough) / log(defect)) - 1, 0)
+        for _ in range(steps):
+            X = X + self._precondition(rhs + normal_residual(self.matrix, X)[0])
+        return Answer(self._finish(X), np.nan, steps)
+
+
+class _Progress:
+    """Follows the sizes of refinement steps, column by column."""
+
+    def __init__(self, size: Array, defect: float) -> None:
+        self.size, self.defect, self.steps = size, defect, 0
+        self.remainder, self.done = size, np.zeros(len(size), bool)
+
+    @property
+    def finished(self) -> bool:
+        return self.steps > 0 and bool(self.done.all())
+
+    def record(self, size: Array, negligible: Array) -> None:
+        contraction = np.minimum(np.maximum(size / nonzero(self.size), self.defect), 1)
+        self.size, self.remainder, self.steps = size, contraction * size, self.steps + 1
+        self.done |= (self.remainder <= negligible) | (contraction > STALLED)
+        if self.steps > MAX_REFINEMENTS:
+            raise CheckFailed("refinement converges too slowly")
+
+    def error(self, noise: Array) -> Array:
+        """Return the whitened error, having checked that only noise is left."""
+        if not (self.remainder <= NOISE_SLACK * noise).all():
+            raise CheckFailed("refinement stalls above the level of rounding")
+        return noise + self.remainder
+
+
+@dataclass(frozen=True)
+class _ForwardError:
+    """Stop once the whitened gradient guarantees ``rtol``, or is below the noise."""
+
+    factor: InverseFactor
+    eps: float
+    noise: float
+    rtol: float
+
+    def _sizes(self, X: Array, iterate: Iterate) -> tuple[Array, Array]:
+        scaled = norms(self.factor.scales[:, None] * X)
+        return scaled, scaled + self.factor.scaled_norm * iterate.residual
+
+    def converged(self, X: Array, iterate: Iterate) -> Array:
+        factor, (scaled, rounded) = self.factor, self._sizes(X, iterate)
+        allowed = np.minimum(norms(X) / (factor.norm or 1), scaled / (factor.scaled_norm or 1))
+        return iterate.gradient <= np.maximum(
+            self.eps / 2 * rounded, self.rtol / DISTORTION * allowed
+        )
+
+    def error(self, X: Array, iterate: Iterate) -> Array:
+        rounded = self._sizes(X, iterate)[1]
+        return self.factor.norm * (DISTORTION * iterate.gradient + self.noise * rounded)
+
+
+@dataclass(frozen=True)
+class _AdjointError:
+    """The same for ``Aᴴy = c``, whose whitened residual is the error in ``y``."""
+
+    factor: InverseFactor
+    eps: float
+    noise: float
+    rtol: float
+    lost: Array | float
+
+    def converged(self, X: Array, iterate: Iterate) -> Array:
+        level = max(self.eps / 2 * self.factor.scaled_norm, self.rtol / DISTORTION)
+        return iterate.gradient <= level * norms(X) + self.eps / 2 * self.lost
+
+    def error(self, X: Array, iterate: Iterate) -> Array:
+        noise = self.noise * self.factor.scaled_norm * (norms(X) + self.lost)
+        return DISTORTION * iterate.gradient + noise

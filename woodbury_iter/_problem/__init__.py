@@ -1,0 +1,1 @@
+"""One matrix through its updates, edits, fallbacks and warm starts."""

@@ -1,0 +1,216 @@
+"""`PseudoinverseUpdate` and `lstsq`: check the arguments once, then hand over to a `Problem`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from scipy.sparse.linalg import LinearOperator
+
+from ._backends.base import AtASolver, gram_solve
+from ._backends.choice import factorize
+from ._backends.custom import adopt
+from ._matrices.inputs import as_factors, as_flag, as_number, as_right_side, as_update, check_finite
+from ._operators import BlockOperator, HermitianOperator, MatrixOperator
+from ._problem import promise
+from ._problem.correction import correction
+from ._problem.problem import Problem
+from ._problem.promise import ADJOINT, FORWARD, Request, presenter, solve_given
+from ._problem.warm_start import share_one_pass, with_base_solution
+from ._support.linalg import Array
+from ._support.results import Solution
+
+
+def resolve(
+    base: Any, rtol: float | None = None, refine: bool | None = None
+) -> tuple[Problem, float, bool]:
+    """Return the problem of any ``base``, and the ``rtol`` and ``refine`` that apply to it."""
+    rtol = None if rtol is None else as_number(rtol, "rtol", below=1)
+    refine = None if refine is None else as_flag(refine, "refine")
+    if isinstance(base, PseudoinverseUpdate):
+        problem, defaults = base._problem, (base._rtol, base._refine)
+    else:
+        # A backend that offers its problem can be updated in full; any other by its solve.
+        problem = getattr(base, "_problem", None)  # type: ignore[assignment]
+        if not isinstance(problem, Problem):
+            problem = adopt(base) if isinstance(base, AtASolver) else factorize(base)._problem
+        defaults = problem.backend.settings.default_rtol, True
+    return problem, defaults[0] if rtol is None else rtol, defaults[1] if refine is None else refine
+
+
+class PseudoinverseUpdate(BlockOperator):
+    """The pseudoinverse ``(A + U Vᴴ)⁺`` as an immutable n×m LinearOperator.
+
+    ``P @ b`` is the minimum-norm least-squares solution, as accurate as LAPACK's from
+    scratch, or raises `ConvergenceError`. ``P.H @ c`` is the same for the adjoint.
+
+    Parameters
+    ----------
+    base : AtASolver, matrix, LinearOperator or PseudoinverseUpdate
+        The work already done on ``A``. A matrix or operator goes to `factorize`. With
+        another `PseudoinverseUpdate`, the updates add up.
+    U : (m,) or (m, r) array_like or sparse, optional
+    V : (n,) or (n, r) array_like or sparse, optional
+        Both are copied. A complex ``V`` is conjugated. Without them, this is ``A⁺``.
+    rtol : float, optional
+        Relative error at which a solve may stop. The default is that of ``base``, or else
+        1e-12 in double precision and 1e-5 in single.
+    refine : bool, optional
+        False applies the update formula once, unchecked: on a direct backend a fixed linear
+        map, as a preconditioner must be. The default is that of ``base``, or else True.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from woodbury_iter import PseudoinverseUpdate, factorize
+    >>> solver = factorize([[1, 0], [0, 1], [0, 0]])
+    >>> P = PseudoinverseUpdate(solver, U=[0, 0, 1], V=[1, 1])
+    >>> (P @ [1, 2, 6]).round(12)
+    array([2., 3.])
+    """
+
+    def __init__(
+        self,
+        base: Any,
+        U: Any = None,
+        V: Any = None,
+        *,
+        rtol: float | None = None,
+        refine: bool | None = None,
+    ) -> None:
+        problem, rtol, refine = resolve(base, rtol, refine)
+        if U is not None or V is not None:
+            factors = as_factors(U, V, problem.shape, copy=True, lazy=problem.backend.distributed)
+            term = as_update(*problem.form.factors(*factors))
+            problem = problem.updated(term, term.dtype)
+        self._adopt(problem, rtol, refine)
+
+    def _adopt(self, problem: Problem, rtol: float, refine: bool) -> None:
+        super().__init__(dtype=problem.form.dtype(problem.dtype), shape=problem.shape[::-1])
+        self._problem, self._rtol, self._refine = problem, rtol, refine
+        if refine or problem.backend.direct:  # the paper's route needs none
+            problem.fallbacks.best()
+
+    @classmethod
+    def _of(cls, problem: Problem, rtol: float, refine: bool) -> PseudoinverseUpdate:
+        operator = cls.__new__(cls)
+        operator._adopt(problem, rtol, refine)
+        return operator
+
+    def _forward(self, x: Any) -> Array:
+        return solve_given(self._problem, FORWARD, x, "b", self._rtol, self._refine).x
+
+    def _backward(self, y: Any) -> Array:
+        return solve_given(self._problem, ADJOINT, y, "c", self._rtol, self._refine).x
+
+    def solve(
+        self,
+        b: Any,
+        *,
+        base_solution: Any = None,
+        callback: Callable[[Array], object] | None = None,
+    ) -> Solution:
+        """Return ``P @ b`` with its error estimate, iteration count and rank.
+
+        Parameters
+        ----------
+        b : (m,) or (m, k) array_like
+        base_solution : (n,) or (n, k) array_like, optional
+            ``A⁺b`` for the factorised ``A``. After one well-conditioned update it saves the
+            pass over ``A``. It is tested, and ignored if stale or of no use.
+        callback : callable, optional
+            Called as ``callback(x)`` with each iterate.
+        """
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable, not {callback!r}")
+        operation = FORWARD
+        if base_solution is not None:
+            X0 = as_right_side(base_solution, "base_solution", self.shape[0])[0]
+            check_finite(X0, "base_solution")
+            k = as_right_side(b, "b", self.shape[1], lazy=True)[0].shape[1]
+            if X0.shape[1] != k:
+                raise ValueError(f"base_solution must have {k} columns like b, not {X0.shape[1]}")
+            X = self._problem.form.split(X0.dense(), 1)
+            operation = FORWARD._replace(run=partial(with_base_solution, self._problem, X))
+        return solve_given(self._problem, operation, b, "b", self._rtol, self._refine, callback)
+
+    def update(self, U: Any, V: Any) -> PseudoinverseUpdate:
+        """Return the operator after one more update, paying only for the new columns."""
+        return PseudoinverseUpdate(self, U, V)
+
+    def refactorize(self) -> PseudoinverseUpdate:
+        """Return an equal operator, freshly factorised.
+
+        Updates that the backend cannot fold in, such as dense ones on `SparseCholesky`,
+        stay updates.
+        """
+        return self._of(self._problem.refactorized(), self._rtol, self._refine)
+
+    def correction(self) -> tuple[Array, Array]:
+        """Return ``F`` (n×2r) and ``G`` (m×2r) with ``Â⁺ = A⁺ + F Gᴴ``.
+
+        ``A`` is the factorised matrix, and r counts all updates since.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If ``A`` or ``Â`` does not have full rank.
+        ValueError
+            If an edit has changed the shape.
+        """
+        return correction(self._problem)
+
+    @property
+    def rank(self) -> int | None:
+        """The rank of ``Â``; None without a factor or sketch."""
+        return self._problem.pseudoinverse.rank
+
+    @property
+    def matrix(self) -> LinearOperator:
+        """``Â`` as an m×n LinearOperator."""
+        return MatrixOperator(self._problem.matrix, self._problem.dtype, self._problem.form)
+
+    @property
+    def gram_inverse(self) -> LinearOperator:
+        """``(ÂᴴÂ)⁺`` as an n×n LinearOperator, accurate to O(ε κ²)."""
+        return HermitianOperator(partial(gram_solve, self._problem), self.shape[0], self.dtype)
+
+    def __repr__(self) -> str:
+        problem, (n, m) = self._problem, self.shape
+        r = sum(term.rank for term in problem.since)
+        changes = f"update of rank {r}" if r else "edited" if problem.changed else "no update"
+        name = problem.backend.name
+        return f"<{n}x{m} PseudoinverseUpdate on {name}, {changes}, dtype={self.dtype}>"
+
+
+def lstsq(
+    base: Any, b: Any, U: Any = None, V: Any = None, *, rtol: float | None = None
+) -> Solution:
+    """Solve ``min ‖b − (A + U Vᴴ) x‖`` once.
+
+    This is the fastest way for one right-hand side, since ``AᴴU`` and ``Aᴴb`` share one pass
+    over ``A``. ``b`` is ``(m,)`` or ``(m, k)``; the rest is as for `PseudoinverseUpdate`.
+
+    Examples
+    --------
+    >>> from woodbury_iter import lstsq
+    >>> solution = lstsq([[1, 0], [0, 1], [0, 0]], [1, 2, 6], U=[0, 0, 1], V=[1, 1])
+    >>> solution.x.round(12), solution.rank
+    (array([2., 3.]), 2)
+    """
+    problem, rtol, refine = resolve(base, rtol)
+    (m, n), lazy = problem.shape, problem.backend.distributed
+    B, ndim = as_right_side(b, "b", m, lazy=lazy)
+    operation = FORWARD
+    if U is not None or V is not None:
+        left, right = problem.form.factors(*as_factors(U, V, (m, n), copy=False, lazy=lazy))
+        known, operation = share_one_pass(problem, left, right, B)
+        term = as_update(left, right)
+        problem = problem.updated(term, term.dtype, known)
+    check_finite(B, "b")
+    B = problem.form.inward(B, 0)
+    if refine:
+        problem.fallbacks.best()
+    request = Request(rtol, refine, None, presenter(problem, B, ndim, 1))
+    return promise.solve(problem, operation, B, request)

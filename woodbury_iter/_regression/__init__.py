@@ -1,1 +1,0 @@
-"""Linear regression on top of the edits."""

@@ -1,1 +1,0 @@
-"""Solvers for one fixed matrix: refinement on a root, and restarted Krylov methods."""

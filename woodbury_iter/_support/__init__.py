@@ -1,0 +1,1 @@
+"""Small dense helpers, results and errors, and the memory limit."""

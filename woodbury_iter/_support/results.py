@@ -1,0 +1,67 @@
+"""What a solve returns, and what it raises."""
+
+import logging
+import sys
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .linalg import Array
+
+logger = logging.getLogger("woodbury_iter")
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of a least-squares solve.
+
+    Attributes
+    ----------
+    x : ndarray
+        The minimum-norm least-squares solution, one column per right-hand side.
+    error_estimate : float
+        Estimate of ``‖x − x*‖ / ‖x*‖`` for the worst column. It is a heuristic where
+        ``rank`` is None, and NaN with ``refine=False``.
+    iterations : int
+        Krylov iterations, or on a direct backend the refinement steps after the first answer.
+    rank : int or None
+        The rank of the updated matrix; None without a factor or sketch.
+    """
+
+    x: Array
+    error_estimate: float
+    iterations: int
+    rank: int | None
+
+
+class ConvergenceError(np.linalg.LinAlgError):
+    """The promised accuracy was not reached.
+
+    Attributes
+    ----------
+    solution : Solution
+        The best solution that was reached.
+    """
+
+    def __init__(self, message: str, solution: Solution) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.args[0], self.solution)
+
+
+class CheckFailed(Exception):
+    """Internal: this factorisation cannot be trusted for this matrix, so try the next method."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep inside the package we are."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("woodbury_iter.", "scipy.")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

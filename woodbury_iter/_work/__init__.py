@@ -1,1 +1,0 @@
-"""Work already done on a matrix, and how it is carried through an update."""

@@ -1,0 +1,248 @@
+"""Check the data of a regression, and lay it out as a least-squares matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._matrices import frames
+from .._matrices.base import Matrix, selector
+from .._matrices.edited import Edit, Edited
+from .._matrices.inputs import as_array, as_block, check_finite, floating
+from .._matrices.stored import Dense, Sparse
+from .._matrices.updated import Sum
+from .._operators import MatrixOperator
+from .._support.linalg import Array
+from .._support.results import warn
+
+# Rows sampled to find columns whose mean dwarfs their spread.
+SAMPLE = 256
+# A mean this many times the spread costs three digits, and calls for a new shift.
+STALE_SHIFT = 1e3
+# A shift is exact, but the data was rounded at its size. Counting this share of it in a column's
+# scale puts the default rank threshold at two units in the last place.
+SHIFT_SHARE = 1 / 16
+# Single precision rounds this many times more coarsely than double.
+COARSENESS = 2.0**29
+# With a ridge, X this many times wider than tall is a few dense rows under a diagonal.
+VERY_WIDE = 8
+
+
+class Design(NamedTuple):
+    """A checked ``X``, with what its frame says about it."""
+
+    matrix: Matrix
+    names: tuple[Any, ...] | None
+    index_: Any  # pandas' row labels
+    coarse: Array  # the mask of single-precision columns among double-precision ones
+
+
+def _from_columns(columns: list[tuple[Any, Any]]) -> tuple[Any, Array]:
+    parts = []
+    for name, column in columns:
+        rows, values = frames.entries(column)
+        parts.append((rows, as_vector(values, f"X's column {name!r}")))
+        if frames.is_categorical(column) and len(np.unique(parts[-1][1])) > 2:
+            warn(
+                f"X's column {name!r} is categorical, but is fitted as one slope; give it as "
+                "dummies, or convert it to numbers if a slope is meant",
+                UserWarning,
+            )
+    single = np.array([values.dtype == np.float32 for _, values in parts])
+    return frames.assemble(parts, len(columns[0][1])), single & ~single.all()
+
+
+def as_design(X: Any, columns: int | None = None, *, copy: bool = False) -> Design:
+    """Check ``X``. Where the number of ``columns`` is known, one row may be given as a vector."""
+    if frames.is_dask_array(X) or hasattr(X, "matvec"):
+        raise TypeError(f"X must be an array, memory map, frame or sparse, not {type(X).__name__}")
+    X = X.compute() if frames.is_dask(X) else X
+    parts, index, names, coarse = frames.columns(X), frames.index_of(X), None, None
+    if frames.is_series(X) and columns in (None, 1):
+        parts = [(getattr(X, "name", None), X)]
+    elif frames.is_series(X) and index is not None:  # a row, labelled by the columns
+        names, index = tuple(index), None
+    if parts:
+        (X, coarse), names = _from_columns(parts), tuple(name for name, _ in parts)
+    matrix, ndim = as_block(X, "X", copy=copy)
+    if ndim == 1 and matrix.shape[0] == columns:
+        matrix = Dense(matrix.dense().T, matrix.dtype)
+    elif ndim == 1:
+        raise ValueError(f"X must have two dimensions, but has shape {matrix.shape[:1]}")
+    if matrix.dtype.kind == "c":
+        raise TypeError("X must be real; for complex data use lstsq")
+    if 0 in matrix.shape and columns is None:
+        raise ValueError(f"X must have rows and columns, but has shape {matrix.shape}")
+    if columns not in (None, matrix.shape[1]):
+        raise ValueError(f"X must have {columns} columns like the model, not {matrix.shape[1]}")
+    check_finite(matrix, "X")
+    coarse = np.zeros(matrix.shape[1], bool) if coarse is None else coarse
+    return Design(matrix, None if names in ((None,), ("",)) else names, index, coarse)
+
+
+def as_vector(value: Any, name: str, length: int | None = None, index: Any = None) -> Array:
+    """Return a finite real vector, as a copy. ``index`` holds the row labels of ``X``."""
+    frames.check_aligned(value, name, index)
+    array = np.atleast_1d(as_array(value, name))
+    array = array[:, 0] if array.shape[1:] == (1,) else array
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real")
+    if array.ndim != 1 or length not in (None, len(array)):
+        raise ValueError(f"{name} must hold one value for each of {length} rows, not {array.shape}")
+    if not np.isfinite(array).all():
+        row = np.flatnonzero(~np.isfinite(array))[0]
+        raise ValueError(f"{name} has a missing value, NaN or infinity in row {row}")
+    return array.astype(floating(array.dtype, name))
+
+
+def as_weights(weights: Any, length: int, name: str = "weights", index: Any = None) -> Array:
+    if weights is None:
+        return np.ones(length)
+    array = as_vector(weights, name, length, index).astype(float)
+    if (array < 0).any():
+        raise ValueError(f"{name} must not be negative, but row {array.argmin()} has {array.min()}")
+    return array
+
+
+def _sample(X: Matrix, weights: Array, also: Array) -> tuple[Array, Array, Array]:
+    """Return the columns that look full or are in ``also``, with typical values and spreads."""
+    active = np.flatnonzero(weights)
+    picks = active[np.linspace(0, len(active) - 1, min(SAMPLE, len(active))).astype(int)]
+    sample = Sum(*X.split()).rows(picks)
+    full = np.flatnonzero(sample.rows(np.array([0, len(picks) - 1])).dense().all(axis=0) | also)
+    values = sample.select(1, selector(full, X.shape[1])).dense()
+    typical = np.sort(values, axis=0)[len(values) // 2]
+    return full, typical, np.abs(values - typical).max(axis=0)
+
+
+def find_shift(X: Matrix, weights: Array) -> Array:
+    """Return a typical value of each column that stays near one, such as a timestamp; else 0.
+
+    Implicit centring would cancel most digits of such a column. Subtracting a value within
+    a factor of two is exact, and costs no sparsity, since the column is full.
+    """
+    shift = np.zeros(X.shape[1])
+    full, typical, spread = _sample(X, weights, shift != 0)
+    shift[full] = typical * (spread < np.abs(typical) / 2)
+    return shift
+
+
+def shifted(X: Matrix, shift: Array) -> Matrix:
+    columns = np.flatnonzero(shift)
+    if len(columns) == 0:
+        return X
+    if isinstance(X, Dense):
+        return Dense(X.array, X.dtype, mapped=X.mapped, shift=shift)
+    edited = Edit(1, columns, Dense((X.columns(columns) - shift[columns]).T)).apply(X)
+    return Sparse(edited.sparse(), X.dtype) if isinstance(X, Sparse) else edited
+
+
+@dataclass(frozen=True)
+class Data:
+    """The data of a fit. Its matrix is ``[√ridge I; W^½ X]``, with ``X = raw − shift``."""
+
+    raw: Matrix
+    y: Array
+    weights: Array
+    shift: Array
+    ridge: float
+    intercept: bool
+    names: tuple[Any, ...] | None
+    index: Any
+    coarse: Array
+
+    def __post_init__(self) -> None:
+        if not self.weights.any():
+            raise ValueError("weights must not all be zero: at least one row has to count")
+
+    @cached_property
+    def X(self) -> Matrix:
+        return shifted(self.raw, self.shift)
+
+    @property
+    def offset(self) -> int:
+        """The matrix row of the first observation."""
+        return self.raw.shape[1] if self.ridge else 0
+
+    @cached_property
+    def u(self) -> Array:
+        """The weighted constant column."""
+        return np.sqrt(self.weights)
+
+    @cached_property
+    def weighted(self) -> Matrix:
+        """``W^½ X``."""
+        return weigh(self.X, self.weights)
+
+    def padded(self, column: Array) -> Array:
+        return np.concatenate([np.zeros(self.offset), column])
+
+    @property
+    def slack(self) -> Array:
+        """What the rank rule adds to each column's scale, for how coarsely it was rounded."""
+        slack = SHIFT_SHARE * np.abs(self.shift) * np.sqrt(self.weights.sum())
+        if self.coarse.any():
+            slack = np.where(self.coarse, COARSENESS * (slack + self.weighted.scales), slack)
+        return slack
+
+    def new_rows(self, X: Any, *, copy: bool = False) -> Design:
+        """Check further rows of ``X``."""
+        design, own = as_design(X, self.raw.shape[1], copy=copy), self.names
+        if own is None or design.names in (None, own):
+            return design
+        if frames.is_series(X):  # labels that share none of the model's say nothing about order
+            labels = () if design.index_ is None else tuple(design.index_[:2])
+            if labels == own or (
+                len(own) > 1
+                and design.names == tuple(range(len(own)))
+                and not set(own) & set(design.names)
+            ):
+                return design._replace(index_=None)
+        raise ValueError(f"X must have the model's columns {own}, not {design.names}")
+
+    def matrix(self) -> Matrix:
+        """Return ``[√ridge I; W^½ X]``, without copying a dense ``X``."""
+        if not self.ridge:
+            return self.weighted
+        m, n = self.X.shape
+        root = Sparse(np.sqrt(self.ridge) * sp.eye_array(n, format="csr"))
+        padded = self.weighted.select(0, selector(np.arange(-n, m).clip(-1), m))
+        return Edit(0, np.arange(n), root).apply(padded)
+
+    def for_backend(self) -> Any:
+        """Return the matrix in the form that ``X`` came in; a memory map stays on disk."""
+        A, X, (m, n) = self.matrix(), self.raw, self.raw.shape
+        if isinstance(X, Dense) and X.mapped:
+            return MatrixOperator(A, X.dtype)
+        as_sparse = isinstance(X, Sparse) or (self.ridge and n > VERY_WIDE * m)
+        return (A.sparse() if as_sparse else A.dense()).astype(X.dtype, copy=False)
+
+    @property
+    def shift_is_stale(self) -> bool:
+        """Whether edits have left a column whose shifted mean dwarfs its spread."""
+        if not self.intercept:
+            return False
+        full, typical, spread = _sample(self.raw, self.weights, self.shift != 0)
+        offset = np.abs(typical - self.shift[full])
+        return bool(((offset > STALE_SHIFT * spread) & (spread > 0)).any())
+
+    def without(self, rows: Array) -> Data:
+        raw, y, weights = Edited(self.raw, Edit(0, rows)), self.y, self.weights
+        index = None if self.index is None else self.index.delete(rows)
+        y, weights = np.delete(y, rows), np.delete(weights, rows)
+        return replace(self, raw=raw, y=y, weights=weights, index=index)
+
+    def extended(self, X: Design, y: Array, weights: Array) -> Data:
+        raw = Edited(self.raw, Edit(0, len(self.y) + np.arange(len(y)), X.matrix))
+        index = None if self.index is None or X.index_ is None else self.index.append(X.index_)
+        y, weights = np.append(self.y, y), np.append(self.weights, weights)
+        return replace(self, raw=raw, y=y, weights=weights, index=index)
+
+
+def weigh(X: Matrix, weights: Array) -> Matrix:
+    m = len(weights)
+    return X if (weights == 1).all() else X.select(0, selector(np.arange(m), m, np.sqrt(weights)))

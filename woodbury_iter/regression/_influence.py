@@ -1,0 +1,162 @@
+"""What leaving rows out does to a fit.
+
+With ``H_g`` the group's block of the hat matrix and ``e_g`` its weighted residuals,
+
+    β₋g = β − G⁺ X̃_gᵀ (I − H_g)⁺ e_g.
+
+An eigenvector ``v`` of ``H_g`` with eigenvalue 1 gives a new null vector ``G⁺ X̃_gᵀ v``, which
+is projected out for the least norm. But an eigenvalue near 1 may also come from a dominant
+row, and the formula cannot tell. So unless the group's own columns explain it, the group
+is refitted by an edit.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._matrices import frames
+from .._matrices.base import selector
+from .._support.linalg import Array, nonzero, norms
+from ._fitted import Fitted
+from ._hat import Hat
+
+# The formula divides by 1 − eigenvalue, and is used where that loses under five digits.
+NEAR_ONE = 1e-5
+# It also subtracts, and is used where that loses under four.
+CANCELLATION = 1e4
+# A component of a null vector or of a row's influence below this, relatively, is rounding.
+NEGLIGIBLE = 1e-8
+# Entries in the dense part of one group, beyond which an edit is cheaper.
+LARGE_GROUP = 2**24
+# Groups whose full coefficient vectors are held at a time.
+GROUP_BATCH = 256
+
+
+def group_codes(groups: Any, m: int, index: Any) -> tuple[Array, int]:
+    """Number the groups in ``np.unique`` order; by default each row is one."""
+    if groups is None:
+        return np.arange(m), m
+    frames.check_aligned(groups, "groups", index)
+    if (columns := frames.columns(groups)) and len(columns) == 1:
+        groups = columns[0][1]
+    labels = np.asarray(groups)
+    if labels.shape != (m,):
+        raise ValueError(f"groups must hold one label for each of {m} rows, not {labels.shape}")
+    try:
+        given = np.array(groups, object) if isinstance(groups, list) else labels  # NaN among text
+        missing = np.ma.is_masked(groups) or (given != given).any()
+        distinct, codes = np.unique(labels, return_inverse=True)
+    except TypeError as error:
+        raise ValueError("groups has missing labels, or labels of mixed types") from error
+    if missing:
+        raise ValueError("groups has missing labels")
+    return codes, len(distinct)
+
+
+def _refit(fitted: Fitted, rows: Array) -> Fitted | None:
+    """Return the fit without some rows, or None if nothing would be left."""
+    return fitted.without(rows) if np.delete(fitted.data.weights, rows).any() else None
+
+
+def loo_residuals(fitted: Fitted, hat: Hat, leverage: Array) -> Array:
+    doubtful = 1 - leverage < NEAR_ONE
+    result = fitted.residuals / np.where(doubtful, np.nan, 1 - leverage)
+    if doubtful.any():
+        m = len(result)
+        for row in np.flatnonzero(doubtful & (hat.own_ranks(np.arange(m), m) == 0))[:, None]:
+            refit = _refit(fitted, row)
+            if refit and refit.rank == fitted.rank:
+                predicted = refit.level + refit.deviations(fitted.data.X.rows(row))
+                result[row] = fitted.data.y[row] - predicted
+    return result
+
+
+class _Deletions:
+    """The small solves for all groups: ``(I − H_g)⁺ e_g``, and the eigenvectors for 1."""
+
+    def __init__(self, fitted: Fitted, hat: Hat, codes: Array, count: int) -> None:
+        m, e = len(codes), fitted.data.u * fitted.residuals
+        self.order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+        self.starts = np.concatenate([[0], np.cumsum(sizes)])
+        solved, self.nullity = np.zeros(m), np.zeros(count, int)
+        null: list[Array] = []  # the k-th null vectors of all groups share one array
+        self.refit = sizes * np.minimum(hat.width + sizes * hat.own.any(), 4 * sizes) > LARGE_GROUP
+        for size in np.unique(sizes[~self.refit]):
+            groups = np.flatnonzero(sizes == size)
+            members = self.order[self.starts[groups, None] + np.arange(size)]
+            for batch, values, vectors in hat.spectra(members):
+                rows, lost = members[batch], 1 - values < NEAR_ONE
+                gain = np.where(lost, -1, values / np.maximum(1 - values, NEAR_ONE))
+                along = np.einsum("gik,gi->gk", vectors, e[rows]) * gain
+                solved[rows] = e[rows] + np.einsum("gik,gk->gi", vectors, along)
+                self.nullity[groups[batch]] = lost.sum(axis=1)
+                group, k = np.nonzero(lost)
+                level = (np.cumsum(lost, axis=1) - 1)[group, k]
+                null += [np.zeros(m) for _ in range(len(null), level.max(initial=-1) + 1)]
+                for depth in np.unique(level):
+                    at = level == depth
+                    null[depth][rows[group[at]]] = vectors[group[at], :, k[at]]
+        if null:
+            self.refit |= self.nullity > hat.own_ranks(codes, count)
+        self.nullity[self.refit] = 0
+
+        def by_group(values: Array) -> sp.csr_array:
+            return sp.csr_array(selector(codes, count, values).T)
+
+        self.solved, self.null = by_group(solved), list(map(by_group, null[: self.nullity.max()]))
+
+    def rows(self, group: int) -> Array:
+        return self.order[self.starts[group] : self.starts[group + 1]]
+
+
+def _least_norm(coef: Array, null: list[Array]) -> Array:
+    """Project each row of ``coef`` off the matching rows of the null vectors, by Gram–Schmidt."""
+    done: list[Array] = []
+    for vectors in null:
+        for unit in 2 * done:
+            vectors = vectors - unit * np.einsum("gj,gj->g", unit, vectors)[:, None]
+        size = norms(vectors.T)[:, None]
+        done.append(vectors / nonzero(size))
+        coef = coef - done[-1] * np.einsum("gj,gj->g", done[-1], coef)[:, None]
+    return coef
+
+
+def leave_out(
+    fitted: Fitted, hat: Hat, codes: Array, count: int, columns: Array, strict: bool = False
+) -> Array:
+    """Return the refits. If ``strict``, a coefficient that a refit does not identify is NaN."""
+    n, deletions = len(fitted.coef), _Deletions(fitted, hat, codes, count)
+    everything, singular = np.arange(n), np.flatnonzero(deletions.nullity)
+    # Solve for the columns or for the groups, whichever are fewer.
+    G = fitted.gram_columns(columns) if len(columns) <= count + len(singular) else None
+    change = fitted.influence(deletions.solved, columns, G)
+    coef = fitted.coef[columns] - change
+
+    lost = np.zeros(coef.shape, bool)
+    complete = np.array_equal(columns, everything)
+    if G is not None and not complete:  # most null vectors miss the columns asked for
+        bound = NEGLIGIBLE * np.sqrt(np.abs(G[columns, np.arange(len(columns))]))
+        touched = [np.abs(fitted.combine(T[singular], G)) > bound for T in deletions.null]
+        singular = singular[np.any(touched, axis=(0, 2))] if touched else singular
+    G = G if complete else None
+    for start in range(0, len(singular), GROUP_BATCH):
+        groups = singular[start : start + GROUP_BATCH]
+        full = (
+            coef[groups]
+            if complete
+            else fitted.coef - fitted.influence(deletions.solved[groups], everything, None)
+        )
+        null = [fitted.influence(T[groups], everything, G) for T in deletions.null]
+        coef[groups] = _least_norm(full, null)[:, columns]
+        for vectors in null if strict else ():
+            scaled = np.abs(vectors) * fitted.problem.matrix.scales
+            lost[groups] |= scaled[:, columns] > NEGLIGIBLE * norms(scaled.T)[:, None]
+
+    refit = deletions.refit | (norms(change.T) > CANCELLATION * norms(coef.T))
+    for group in np.flatnonzero(refit).tolist():
+        other = _refit(fitted, deletions.rows(group))
+        coef[group] = other.coef[columns] if other else np.nan
+        if strict and other:
+            lost[group] = other.rank < fitted.rank and other.unidentified[columns]
+    return np.where(lost, np.nan, coef)

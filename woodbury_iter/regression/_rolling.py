@@ -1,0 +1,203 @@
+"""Rolling regression that only ever adds rows, so it cannot drift or remember an outlier.
+
+Neighbouring windows share a core of rows. The triangular factor of the core of a span of
+windows, with a few rows added, is that of either half of the span; halving ends at single
+windows. With many columns it ends earlier: each window is then its span's core plus a few
+rows, which is Woodbury's update. All spans of one length are handled as one batch.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._matrices.inputs import as_count, as_flag
+from .._methods.rank_rule import NOISE
+from .._support.linalg import Array, nonzero
+from ._data import COARSENESS, SHIFT_SHARE, Design, as_design, as_vector
+
+# Entries in a batch of factors: 8 MB.
+BATCH_ENTRIES = 2**20
+# Woodbury's update beats further halving once it adds fewer rows than this share of the columns.
+UPDATE_SHARE = 1 / 3
+# Its error grows with the added rows' leverage, so larger ones go into the QR instead.
+MAX_LEVERAGE = 30
+
+
+@dataclass(frozen=True)
+class RollingResult:
+    """Row k belongs to the window of rows ``k·step : k·step + window``.
+
+    Attributes
+    ----------
+    coef : (windows, n) ndarray
+    intercept : (windows,) ndarray
+        Zeros if no intercept was fitted.
+    """
+
+    coef: Array
+    intercept: Array
+
+
+def rolling(X: Any, y: Any, window: int, *, step: int = 1, intercept: bool = True) -> RollingResult:
+    """Fit every full window of rows, each as accurately as `fit` would on its own.
+
+    Parameters
+    ----------
+    X : (m, n) array_like, frame, memory map or sparse
+    y : (m,) array_like
+    window : int
+        Rows in a window. Where they do not determine ``coef``, it has the least norm.
+    step : int
+        Rows from the start of one window to the next.
+    intercept : bool
+    """
+    design, window, step = as_design(X), as_count(window, "window"), as_count(step, "step")
+    y = as_vector(y, "y", design.matrix.shape[0], design.index_)
+    if window > len(y):
+        raise ValueError(f"window must be at most the number of rows, {len(y)}, not {window}")
+    windows = _Windows(design, y, window, step, as_flag(intercept, "intercept"))
+    windows.solve()
+    dtype = np.promote_types(design.matrix.dtype, y.dtype)
+    return RollingResult(
+        windows.coef.astype(dtype, copy=False), windows.level.astype(dtype, copy=False)
+    )
+
+
+@dataclass(frozen=True)
+class _Spans:
+    """Spans: their first windows, and the factors of ``[1, X, y] − shift`` on their cores."""
+
+    first: Array
+    shift: Array
+    R: Array
+
+    def __getitem__(self, index: Any) -> "_Spans":
+        return _Spans(self.first[index], self.shift[index], self.R[index])
+
+
+class _Windows:
+    def __init__(self, design: Design, y: Array, window: int, step: int, intercept: bool) -> None:
+        X = design.matrix
+        self.coarseness = np.r_[[1.0] * intercept, np.where(design.coarse, COARSENESS, 1.0)]
+        self.X, self.y, self.window, self.step, self.ones = X, y, window, step, int(intercept)
+        self.width = self.ones + X.shape[1] + 1
+        self.rcond = NOISE * float(np.finfo(X.dtype).eps)
+        count = (len(y) - window) // step + 1
+        self.coef, self.level = np.empty((count, X.shape[1])), np.zeros(count)
+
+    def _rows(self, index: Array, shift: Array | float = 0.0) -> Array:
+        flat = index.ravel()
+        block = np.ones((len(flat), self.width))
+        block[:, self.ones : -1], block[:, -1] = self.X.rows(flat).dense(), self.y[flat]
+        return block.reshape(*index.shape, self.width) - shift
+
+    def _absorb(self, spans: _Spans, start: Array, count: int) -> _Spans:
+        """Add ``count`` rows from ``start`` on to each factor."""
+        R, height = spans.R, max(BATCH_ENTRIES // (len(start) * self.width), 4 * self.width)
+        for done in range(0, count, height):
+            rows = self._rows(
+                start[:, None] + np.arange(done, min(done + height, count)), spans.shift
+            )
+            R = np.linalg.qr(np.concatenate([R, rows], axis=1), mode="r")
+        return _Spans(spans.first, spans.shift, R)
+
+    def solve(self) -> None:
+        count, step, q = len(self.coef), self.step, self.width
+        length = 1 << (min(count, self.window // (2 * step) + 1).bit_length() - 1)
+        core = self.window - (length - 1) * step
+        firsts = np.minimum(np.arange(0, count, length), count - length)
+        batch = max(BATCH_ENTRIES // (q * (q + core)), 1)
+        for first in np.split(firsts, np.arange(batch, len(firsts), batch)):
+            start = (first + length - 1) * step
+            # Centre on values from the core, so that a timestamp loses no digits.
+            sample = self._rows(start[:, None] + np.linspace(0, core - 1, 5).astype(int))
+            shift = np.median(sample, axis=1, keepdims=True) * self.ones
+            shift[..., : self.ones] = 0
+            spans = _Spans(first, shift, np.zeros((len(first), q, q)))
+            self._descend(self._absorb(spans, start, core), length)
+
+    def _descend(self, spans: _Spans, length: int) -> None:
+        step, half = self.step, length // 2
+        if (length - 1) * step <= UPDATE_SHARE * self.width:
+            spans = spans[~self._finish_by_update(spans, length)]
+        if len(spans.first) == 0:
+            return
+        if length == 1:
+            return self._finish_by_svd(spans)
+        left = self._absorb(spans, (spans.first + half - 1) * step, half * step)
+        right = self._absorb(spans, spans.first * step + self.window, half * step)
+        halves = [left, _Spans(right.first + half, right.shift, right.R)]
+        if 2 * left.R.size <= BATCH_ENTRIES:
+            halves = [
+                _Spans(*map(np.concatenate, zip(*(vars(h).values() for h in halves), strict=True)))
+            ]
+        for each in halves:
+            self._descend(each, half)
+
+    def _scales(self, spans: _Spans) -> Array:
+        """Return each column's scale, as `fit` would."""
+        size = np.hypot.reduce(spans.R[..., :-1], axis=1, keepdims=True)
+        slack = SHIFT_SHARE * np.abs(spans.shift[..., :-1]) * np.sqrt(self.window)
+        return nonzero(self.coarseness * (size + slack))
+
+    def _finish_by_update(self, spans: _Spans, length: int) -> Array:
+        """Solve the spans whose core surely has full rank, and return their mask."""
+        p, d, extra = self.width - 1, self._scales(spans), (length - 1) * self.step
+        R, floor = spans.R[:, :p, :p] / d, 4 * self.rcond * np.sqrt(p)
+        good = np.abs(R.diagonal(axis1=1, axis2=2)).min(axis=1) > floor
+        R[~good] = np.eye(p)
+        F = np.linalg.inv(R)
+        good &= np.abs(F).max(axis=(1, 2)) * p * floor < 1
+        F /= d.mT
+        z = spans.R[:, None, :p, p]  # whitened solutions, one row for each window
+        if extra:
+            offsets = np.concatenate([np.arange(extra), self.window + np.arange(extra)])
+            rows = self._rows(spans.first[:, None] * self.step + offsets, spans.shift)
+            with np.errstate(over="ignore", invalid="ignore"):
+                Y = rows[..., :p] @ F
+                good &= np.einsum("bij,bij->bi", Y, Y).max(axis=1) <= MAX_LEVERAGE
+            Y[~good] = 0
+            z = z + self._woodbury(Y, rows[..., p] - (Y @ z.mT)[..., 0], length)
+        solution = z @ F.mT
+        self._store(spans[good], solution[good])
+        return good
+
+    def _woodbury(self, Y: Array, e: Array, length: int) -> Array:
+        """Return ``Y_kᵀ (I + Y_k Y_kᵀ)⁻¹ e_k`` for the run of added rows of each window k."""
+        extra = Y.shape[1] // 2
+        runs = self.step * np.arange(length)[:, None] + np.arange(extra)
+        tiles = sliding_window_view(Y @ Y.mT + np.eye(2 * extra), (extra, extra), axis=(1, 2))
+        diagonal = np.moveaxis(tiles.diagonal(axis1=1, axis2=2), -1, 1)[:, :: self.step]
+        weights = np.zeros((len(Y), length, 2 * extra))
+        weights[:, np.arange(length)[:, None], runs] = np.linalg.solve(diagonal, e[:, runs, None])[
+            ..., 0
+        ]
+        return weights @ Y
+
+    def _finish_by_svd(self, spans: _Spans) -> None:
+        """Apply the rank rule to single windows. Below the ones, ``R`` is that of centred data."""
+        k, R = self.ones, spans.R
+        d = self._scales(spans)[..., k:].mT
+        U, sigma, Vt = np.linalg.svd(R[:, k:-1, k:-1] / d.mT)
+        kept = (sigma > self.rcond * np.maximum(sigma[:, :1], 1))[..., None]
+        x = Vt.mT @ (kept * (U.mT @ R[:, k:-1, -1:]) / np.where(kept, sigma[..., None], 1)) / d
+        # Project on the row space, in the user's units; sorting keeps its small rows accurate.
+        order = np.argsort(-d, axis=1)
+        Q = np.linalg.qr(np.take_along_axis(d * Vt.mT, order, axis=1))[0] * kept.mT
+        np.put_along_axis(x, order, Q @ (Q.mT @ np.take_along_axis(x, order, axis=1)), axis=1)
+        level = (R[:, :k, -1:] - R[:, :k, k:-1] @ x) / R[:, :k, :1]
+        self._store(spans, np.concatenate([level, x], axis=1).mT)
+
+    def _store(self, spans: _Spans, solution: Array) -> None:
+        windows, coef = (
+            spans.first[:, None] + np.arange(solution.shape[1]),
+            solution[..., self.ones :],
+        )
+        self.coef[windows] = coef
+        if self.ones:
+            shift = spans.shift
+            self.level[windows] = (
+                solution[..., 0] + shift[..., -1] - (shift[..., 1:-1] * coef).sum(axis=-1)
+            )
