@@ -24,6 +24,17 @@ __all__ = ["WoodburyRegressor"]
 _ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
+def _with_types(X: Any, array: Any) -> Any:
+    """Prefer a frame to scikit-learn's array of it, which has lost the types of its columns."""
+    columns = frames.columns(X)
+    return (
+        X
+        if columns
+        and all(column.dtype != object for _, column in columns if hasattr(column, "dtype"))
+        else array
+    )
+
+
 class WoodburyRegressor(RegressorMixin, BaseEstimator):
     """Least squares or ridge regression whose `partial_fit` is exact.
 
@@ -47,7 +58,8 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         for name, value in ("y", y), ("sample_weight", sample_weight):
             frames.check_aligned(value, name, frames.index_of(X))
         # The model keeps its rows, and callers reuse their buffers.
-        X, y = validate_data(self, X, y, reset=reset, y_numeric=True, copy=True, **_ACCEPTED)
+        array, y = validate_data(self, X, y, reset=reset, y_numeric=True, copy=True, **_ACCEPTED)
+        X = _with_types(X, array)
         if np.isscalar(sample_weight):
             sample_weight = np.full(len(y), sample_weight)
         return X, y, as_weights(sample_weight, len(y), "sample_weight")

@@ -30,6 +30,12 @@ def test_column_names_are_checked(frame, other):
             call(swapped)
 
 
+def test_names_that_a_library_made_up_are_no_obstacle():
+    X = np.column_stack(list(COLUMNS.values()))
+    for other in pl.DataFrame(X), pa.table(pd.DataFrame(X)):
+        assert_allclose(fit(pd.DataFrame(X), Y).predict(other), Y)
+
+
 def test_a_row_as_a_series():
     X = pd.DataFrame(COLUMNS)
     assert_allclose(fit(X, Y).predict(X.iloc[3]), Y[3])
@@ -55,6 +61,8 @@ def test_a_series_as_x_and_a_frame_as_groups(frame):
         lambda X, s: fit(X, Y).leave_out(s),
         lambda X, s: fit(X, Y).without([0]).standard_errors("HC1", groups=s.drop(0)),
         lambda X, s: fit(X, Y).extended(X, s),
+        lambda X, s: fit(X, Y).without(s > 4),
+        lambda X, s: fit(X.to_numpy(), X["b"], weights=s),
         lambda X, s: rolling(X, s, 4),
         lambda X, s: WoodburyRegressor().fit(X, s),
     ],
@@ -94,6 +102,8 @@ def test_each_column_is_judged_at_its_own_precision(frame, intercept, rng):
     model = fit(frame(single | {"c": c, "near": c + 1e-6 * noise}), a + b, intercept=intercept)
     assert model.rank == 4
     assert_allclose(model.coef[:3], [1 / 3, 1 / 3, 2 / 3], atol=1e-5)
+    estimator = WoodburyRegressor(0, intercept).fit(frame(single | {"c": c}), a + b)
+    assert_allclose(estimator.coef_, [1 / 3, 1 / 3, 2 / 3, 0], atol=1e-5)
     windows = rolling(frame(single | {"c": c}), a + b + c, 50, intercept=intercept)
     assert_allclose(windows.coef[-1], [1 / 3, 1 / 3, 2 / 3, 1], atol=1e-5)
 

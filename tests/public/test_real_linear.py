@@ -45,12 +45,10 @@ def test_solves_with_updates(name, backend, rng):
     A, real = OPERATORS[name]
     (m, n), solver = A.shape, backend(A)
     b, U, V = (random(rng, *shape, complex_=True) for shape in [(m,), (m, 2), (n, 2)])
-    U = U.real if name == "real data" else U
     assert relative_error(lstsq(solver, b).x, solve_real(A.matvec, n, b, real)) < 1e-10
 
     def updated(x):
-        y = A.matvec(x) + U @ (H(V) @ x)
-        return y.real if name == "real data" else y
+        return A.matvec(x) + U @ (H(V) @ x)
 
     P, expected = PseudoinverseUpdate(solver, U, V), solve_real(updated, n, b, real)
     assert P.shape == (n, m)

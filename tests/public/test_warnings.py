@@ -10,7 +10,7 @@ from woodbury_iter import LSQR, PseudoinverseUpdate, edits, lstsq
 from woodbury_iter.regression import fit
 
 from ..helpers.backends import BACKENDS, ROOTED
-from ..helpers.reference import random, relative_error
+from ..helpers.reference import conditioned, random, relative_error
 from ..helpers.sparse import gradient
 
 
@@ -54,6 +54,17 @@ def test_a_solution_of_zero_is_no_cause_for_a_warning(backend, rng):
     b = np.linalg.qr(A, mode="complete")[0][:, -1]
     X = lstsq(BACKENDS[backend](A), np.column_stack([b, A[:, 0]])).x
     assert np.abs(X - np.eye(4, 2, 1) * [0, 1]).max() < 1e-13
+
+
+def test_a_computed_residual_has_a_solution_of_zero(rng):
+    A, b = conditioned(rng, 200, 30, 1e6), random(rng, 200)
+    x = lstsq(A, b).x
+    assert np.linalg.norm(lstsq(A, b - A @ x).x) < 1e-8 * np.linalg.norm(x)
+
+
+def test_a_row_so_heavy_that_it_drowns_the_others_is_warned_of():
+    with pytest.warns(LinAlgWarning, match="no digit"):
+        lstsq([[1e15, -1e15], [1, 0], [0, 1]], [0, 1, 3])
 
 
 def test_every_solve_without_the_users_preconditioner_warns(rng):

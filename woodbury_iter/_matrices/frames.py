@@ -49,6 +49,13 @@ def columns(value: Any) -> list[tuple[Any, Any]] | None:
     return None
 
 
+def same_names(given: tuple[Any, ...], known: tuple[Any, ...]) -> bool:
+    """Compare column names. Those that a library made up fit any that they share none with."""
+    left, right = ([str(name).removeprefix("column_") for name in each] for each in (given, known))
+    made_up = [str(j) for j in range(len(left))] in (left, right)
+    return left == right or (made_up and set(left).isdisjoint(right))
+
+
 def is_series(value: Any) -> bool:
     return (
         _is(value, "pandas", "Series")
@@ -58,7 +65,9 @@ def is_series(value: Any) -> bool:
 
 
 def index_of(value: Any) -> Any:
-    """Return the row labels of a pandas object, or None."""
+    """Return the row labels of a pandas or xarray object, or None."""
+    if _is(value, "xarray", "DataArray") and value.ndim:
+        return value.indexes.get(value.dims[0])
     return value.index if _is(value, "pandas", "DataFrame", "Series") else None
 
 

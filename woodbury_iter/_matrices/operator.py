@@ -81,12 +81,14 @@ class _RealOperator:
     operator: Any
     form: RealForm
     shape: tuple[int, int]
+    real_data: bool  # its rows have imaginary parts all the same, for an update to fill
 
     def matvec(self, x: Array) -> Array:
         return self.form.split(np.ravel(self.operator.matvec(self.form.join(x, 1))), 0)
 
     def rmatvec(self, y: Array) -> Array:
-        return self.form.split(np.ravel(self.operator.rmatvec(self.form.join(y, 0))), 1)
+        y = y[::2].copy() if self.real_data else self.form.join(y, 0)
+        return self.form.split(np.ravel(self.operator.rmatvec(y)), 1)
 
 
 class _Trial:
@@ -132,7 +134,8 @@ class _Trial:
         if not self.agree(self(0.7 * y - 3 * x), 0.7 * self(y) - 3 * image):
             raise ValueError(
                 f"{self.name}.{self.product} is not linear: the product with a sum of vectors is "
-                "not the sum of their products (does it add an offset, clip, or draw at random?)"
+                "not the sum of their products (does it add an offset, clip, or draw at random, or "
+                "is its dtype too precise?)"
             )
         return image
 
@@ -168,8 +171,8 @@ def checked(operator: Any, dtype: np.dtype[Any], name: str) -> Operator:
         return Operator(operator, dtype)
     if complex_x and forward.agree(forward(1j * x[:, 0]), 1j * Ax):
         return Operator(operator, dtype)
-    form, (m, n) = RealForm((1 + complex_y, 1 + complex_x)), map(int, operator.shape)
-    shape = m * (1 + complex_y), n * (1 + complex_x)
-    real = Operator(_RealOperator(operator, form, shape), np.finfo(dtype).dtype)
+    form, (m, n) = RealForm((2, 1 + complex_x)), map(int, operator.shape)
+    shape = 2 * m, n * (1 + complex_x)
+    real = Operator(_RealOperator(operator, form, shape, not complex_y), np.finfo(dtype).dtype)
     real.form = form
     return real

@@ -82,10 +82,14 @@ def _rounding(matrix: Matrix, B: Array, X: Array) -> Array:
 
 def uncover(matrix: Matrix, solve: Solve, B: Array, answer: Answer, rank: int | None) -> Answer:
     """Refine an answer, and estimate its error by solving for a sample of the rounding."""
-    X, doubt, iterations = _refined(matrix, solve, B, answer.X)
-    noise = _rounding(matrix, B, X)
-    if rank is None:
-        _verify(matrix, _residual(matrix, B, X), noise)
-    sample = norms(_refined(matrix, solve, noise, np.zeros_like(X))[0])
-    error = largest((doubt + SAMPLE_MARGIN * sample) / nonzero(norms(X)))
-    return Answer(X, error, answer.iterations + iterations)
+    X, error, most = answer.X.copy(), 0.0, 0
+    for j in np.arange(X.shape[1])[:, None]:  # one at a time, since a solve gives only one estimate
+        b = B[:, j]
+        X[:, j], doubt, iterations = _refined(matrix, solve, b, X[:, j])
+        noise = _rounding(matrix, b, X[:, j])
+        if rank is None:
+            _verify(matrix, _residual(matrix, b, X[:, j]), noise)
+        sample = norms(_refined(matrix, solve, noise, np.zeros_like(X[:, j]))[0])
+        error = max(error, largest((doubt + SAMPLE_MARGIN * sample) / nonzero(norms(X[:, j]))))
+        most = max(most, iterations)
+    return Answer(X, error, answer.iterations + most)

@@ -8,19 +8,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgWarning
 
-from .._matrices.base import Matrix, normal_residual, selector
+from .._matrices.base import Matrix, selector
 from .._matrices.inputs import as_right_side, check_finite, extreme_sizes, scale_columns
 from .._matrices.stored import Dense
 from .._methods import units
 from .._methods.pseudoinverse import Answer, Goal, Pseudoinverse
-from .._support.linalg import Array, nonzero, norms
+from .._support.linalg import Array, nonzero, norms, probes
 from .._support.results import CheckFailed, ConvergenceError, Solution, warn
 from .unrefined import unrefined
 
 if TYPE_CHECKING:
     from .problem import Problem
 
-# A gradient at x = 0 within this many roundoffs, in each column, makes 0 a right answer.
+# A gradient at x = 0 within this many roundoffs, in each column, makes 0 a right answer. So does
+# one within √ε if x is small too, as where b is itself a computed residual.
 ZERO_GRADIENT = 32
 
 
@@ -104,7 +105,7 @@ def solve(
                 LinAlgWarning,
             )
         if request and estimate >= 1:
-            _warn_of_no_digit(problem, inverse, B, estimate, operation.takes)
+            _warn_of_no_digit(problem, inverse, B, answer.X, estimate, operation.takes)
         return solution
     raise ConvergenceError(
         f"the promised accuracy is out of reach: {cause}; try DenseQR, another rcond, "
@@ -138,23 +139,25 @@ def _in_own_units(
 
 
 def _warn_of_no_digit(
-    problem: Problem, inverse: Pseudoinverse, B: Matrix, error: float, axis: int
+    problem: Problem, inverse: Pseudoinverse, B: Matrix, X: Array, error: float, axis: int
 ) -> None:
     """Warn, unless only columns whose solution is zero to rounding lack a digit."""
-    A, d = problem.matrix, nonzero(problem.matrix.scales)[:, None]
-    if axis == 0:
-        gradient, size = norms(normal_residual(A, None, B)[0] / d), B.scales
-    else:
-        gradient, size = normal_residual(A, B.dense())[1], norms(d * B.dense())
-    level = ZERO_GRADIENT * problem.backend.settings.eps * A.scaled_norm_bound
-    live = np.flatnonzero(gradient > level * size)
+    A, eps, b = problem.matrix, problem.backend.settings.eps, B.dense()
+    d = nonzero(A.scales)[:, None]
+    product = A.matmat if axis else (lambda Y: A.rmatmat(Y) / d)
+    # The gradient at x = 0, beside what it would be if its terms did not cancel.
+    gradient, terms = norms(product(b)), norms(product(b * probes(len(b), 1, seed=7)))
+    terms = np.maximum(terms, norms(product(b * probes(len(b), 1, seed=8))))
+    small = norms(X if axis else d * X) <= norms(b / d if axis else b)
+    level = np.where(small, eps**0.5, ZERO_GRADIENT * eps * A.scaled_norm_bound)
+    live = np.flatnonzero(gradient > level * terms)
     if 0 < len(live) < B.shape[1]:
         rest = B.select(1, selector(live, B.shape[1]))
         error = (ADJOINT if axis else FORWARD).run(inverse, rest, Goal()).error
     if len(live) and error >= 1:
         warn(
             f"no digit of the solution can be trusted (estimated relative error {error:.1e}): "
-            "the matrix is so ill-conditioned, or its columns so unequal in size, that rounding "
+            "the matrix is so ill-conditioned, or its rows or columns so unequal in size, that rounding "
             "decides x; raise rcond, add damping, or drop nearly dependent columns",
             LinAlgWarning,
         )

@@ -192,17 +192,12 @@ class Data:
     def new_rows(self, X: Any, *, copy: bool = False) -> Design:
         """Check further rows of ``X``."""
         design, own = as_design(X, self.raw.shape[1], copy=copy), self.names
-        if own is None or design.names in (None, own):
-            return design
-        if frames.is_series(X):  # labels that share none of the model's say nothing about order
-            labels = () if design.index_ is None else tuple(design.index_[:2])
-            if labels == own or (
-                len(own) > 1
-                and design.names == tuple(range(len(own)))
-                and not set(own) & set(design.names)
-            ):
-                return design._replace(index_=None)
-        raise ValueError(f"X must have the model's columns {own}, not {design.names}")
+        labels = design.index_ if frames.is_series(X) else None
+        if labels is not None and tuple(labels[:2]) == own:  # a row of a model with one column
+            return design._replace(index_=None)
+        if own and design.names and not frames.same_names(design.names, own):
+            raise ValueError(f"X must have the model's columns {own}, not {design.names}")
+        return design
 
     def matrix(self) -> Matrix:
         """Return ``[√ridge I; W^½ X]``, without copying a dense ``X``."""

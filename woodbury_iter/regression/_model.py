@@ -10,6 +10,7 @@ import numpy as np
 
 from .._backends.base import AtASolver
 from .._backends.choice import factorize
+from .._matrices import frames
 from .._matrices.inputs import as_flag, as_index, as_number, check_choice
 from .._pseudoinverse import resolve
 from .._support.linalg import Array
@@ -55,6 +56,7 @@ def fit(
     if not callable(backend):
         raise TypeError(f"backend must map a matrix to an AtASolver, but is {backend!r}")
     design = as_design(X)
+    design = design._replace(index_=frames.index_of(y)) if design.index_ is None else design
     (m, n), index = design.matrix.shape, design.index_
     y, weights = as_vector(y, "y", m, index), as_weights(weights, m, index=index)
     shift = find_shift(design.matrix, weights) if intercept and weights.any() else np.zeros(n)
@@ -113,6 +115,7 @@ class Model:
     def without(self, rows: Any) -> Model:
         """Return the model without some rows, given by any NumPy index."""
         m = len(self._data.y)
+        frames.check_aligned(rows, "rows", self._data.index)
         rows = np.unique(as_index(rows, m, "rows"))
         if len(rows) == m:
             raise ValueError(f"rows selects all {m}; at least one must remain")
