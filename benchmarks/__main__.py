@@ -2,7 +2,7 @@
 
 import argparse
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from tqdm import tqdm
 from .harness import ROOT, Case, Run, Unavailable
 from .report import environment, replace_section
 
-SUITES = "paper", "floor", "sparse", "regression", "out_of_core", "stress"
+SUITES = "paper", "floor", "sparse", "cliffs", "regression", "out_of_core", "stress"
 
 
 def select(name: str) -> dict[str, Case]:
@@ -25,11 +25,17 @@ def select(name: str) -> dict[str, Case]:
     return {f"{suite}:{key}": value for key, value in cases.items() if case in ("", key)}
 
 
-def markdown(case: Case, name: str, run: Run) -> str:
+def markdown(case: Case, name: str, run: Run, show: Callable[[str], object]) -> str:
+    """Run a case, ``show`` its tables with their verdicts, and return them without."""
+    parts = []
     try:
-        return "\n\n".join(map(str, case(run)))
+        for table in case(run):
+            show(f"{table.with_verdicts()}\n")
+            parts.append(str(table))
     except Unavailable as reason:
-        return f"Skipped `{name}`: {reason}."
+        parts.append(f"Skipped `{name}`: {reason}.")
+        show(parts[-1])
+    return "\n\n".join(parts)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -59,8 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             run, parts = Run(options.quick, out if name in SUITES else None), []
             for label, case in cases.items():
                 bar.set_description(label)
-                parts.append(markdown(case, label, run))
-                bar.write(parts[-1] + "\n")
+                parts.append(markdown(case, label, run, bar.write))
                 bar.update()
             if run.out:
                 parts.append(f"`python -m benchmarks {name}` on {environment()}")

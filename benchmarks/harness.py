@@ -3,6 +3,7 @@
 import multiprocessing
 import re
 import resource
+import runpy
 import sys
 import time
 import timeit
@@ -12,6 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeVar
 
 from tqdm import tqdm
@@ -97,6 +99,11 @@ def data(name: str) -> Path:
     if not (DATA / name).exists():
         raise Unavailable(f"../shared/data/{name} is absent")
     return DATA / name
+
+
+def collection() -> Any:
+    """Return the module that builds the collected sparse problems and panels."""
+    return SimpleNamespace(**runpy.run_path(str(data("../cases.py"))))
 
 
 def allocated(function: Callable[..., Any], *args: Any) -> Bytes:

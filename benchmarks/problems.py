@@ -68,14 +68,15 @@ class Problem:
     V: Array
 
     @classmethod
-    def around(cls, A: Any, r: int, b: Array | None = None) -> "Problem":
+    def around(cls, A: Any, r: int, b: Array | None = None, seed: int = 1) -> "Problem":
         """Draw a Gaussian update, and ``b`` unless given.
 
         On dense ``A`` the entries are standard, as in the paper. On sparse ``A`` each term
         has the norm of a typical column, so that the update does not drown the matrix.
         """
-        (m, n), normal = A.shape, np.random.default_rng(1).standard_normal
-        scale = np.median(sla.norm(A, axis=0)) / np.sqrt(m * n) if sp.issparse(A) else 1
+        (m, n), normal = A.shape, np.random.default_rng(seed).standard_normal
+        sizes = sla.norm(A, axis=0) if sp.issparse(A) else np.sqrt([m * n])
+        scale = np.median(sizes[sizes > 0]) / np.sqrt(m * n)
         return cls(A, normal(m) if b is None else b, scale * normal((m, r)), normal((n, r)))
 
     @property

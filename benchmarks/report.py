@@ -40,10 +40,17 @@ class Error(float):
         return f"{self:.1e}"
 
 
-def target(value: float, relation: str, bound: float) -> str:
-    """Return ``value`` beside its target; ``relation`` is "≥" or "≤"."""
-    met = {"≥": value >= bound, "≤": value <= bound}[relation]
-    return f"{value} ({relation} {type(value)(bound)}: {'met' if met else '**missed**'})"
+class Aimed(str):
+    """A figure as the page gives it, with a ``verdict`` for the terminal."""
+
+    verdict: str
+
+
+def target(value: float, relation: str, bound: float) -> Aimed:
+    """Return ``value`` with the bound that we aim at; ``relation`` is "≥" or "≤"."""
+    met, figure = {"≥": value >= bound, "≤": value <= bound}[relation], Aimed(value)
+    figure.verdict = f"{value} ({relation} {type(value)(bound)}: {'met' if met else 'MISSED'})"
+    return figure
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,10 @@ class Table:
     title: str
     rows: list[Row]
     note: str = ""
+
+    def with_verdicts(self) -> "Table":
+        rows = [{k: getattr(v, "verdict", v) for k, v in row.items()} for row in self.rows]
+        return Table(self.title, rows, self.note)
 
     def __str__(self) -> str:
         columns = list(dict.fromkeys(key for row in self.rows for key in row))
@@ -62,7 +73,7 @@ class Table:
 
 
 def targets(title: str, results: dict[str, object], note: str = "") -> Table:
-    return Table(title, [{"measure": k, "result (target)": v} for k, v in results.items()], note)
+    return Table(title, [{"measure": k, "result": v} for k, v in results.items()], note)
 
 
 def environment() -> str:

@@ -5,12 +5,12 @@ The modules ``edits``, ``regression``, ``sklearn`` and ``distributed`` build on 
 
 from ._backends.base import AtASolver
 from ._backends.choice import factorize
+from ._backends.cholesky.backend import SparseCholesky
 from ._backends.dense_qr import DenseQR
 from ._backends.iterative import LSMR, LSQR
 from ._backends.preconditioners.amg import AMG
 from ._backends.preconditioners.jacobi import Jacobi
 from ._backends.preconditioners.sketch import Sketch
-from ._backends.sparse_cholesky import SparseCholesky
 from ._pseudoinverse import PseudoinverseUpdate, lstsq
 from ._support.results import ConvergenceError, Solution
 

@@ -9,7 +9,7 @@ from typing import Any
 from scipy.sparse.linalg import LinearOperator
 
 from ._backends.base import AtASolver, gram_solve
-from ._backends.choice import factorize
+from ._backends.choice import factorize, for_one_solve
 from ._backends.custom import adopt
 from ._matrices.inputs import as_factors, as_flag, as_number, as_right_side, as_update, check_finite
 from ._operators import BlockOperator, HermitianOperator, MatrixOperator
@@ -23,7 +23,7 @@ from ._support.results import Solution
 
 
 def resolve(
-    base: Any, rtol: float | None = None, refine: bool | None = None
+    base: Any, rtol: float | None = None, refine: bool | None = None, once: bool = False
 ) -> tuple[Problem, float, bool]:
     """Return the problem of any ``base``, and the ``rtol`` and ``refine`` that apply to it."""
     rtol = None if rtol is None else as_number(rtol, "rtol", below=1)
@@ -34,7 +34,10 @@ def resolve(
         # A backend that offers its problem can be updated in full; any other by its solve.
         problem = getattr(base, "_problem", None)  # type: ignore[assignment]
         if not isinstance(problem, Problem):
-            problem = adopt(base) if isinstance(base, AtASolver) else factorize(base)._problem
+            own = isinstance(base, AtASolver)
+            problem = (
+                adopt(base) if own else for_one_solve(base) if once else factorize(base)._problem
+            )
         defaults = problem.backend.settings.default_rtol, True
     return problem, defaults[0] if rtol is None else rtol, defaults[1] if refine is None else refine
 
@@ -164,7 +167,7 @@ class PseudoinverseUpdate(BlockOperator):
     @property
     def rank(self) -> int | None:
         """The rank of ``Â``; None without a factor or sketch."""
-        return self._problem.pseudoinverse.rank
+        return self._problem.fallbacks.rank()
 
     @property
     def matrix(self) -> LinearOperator:
@@ -199,7 +202,7 @@ def lstsq(
     >>> solution.x.round(12), solution.rank
     (array([2., 3.]), 2)
     """
-    problem, rtol, refine = resolve(base, rtol)
+    problem, rtol, refine = resolve(base, rtol, once=True)
     (m, n), lazy = problem.shape, problem.backend.distributed
     B, ndim = as_right_side(b, "b", m, lazy=lazy)
     operation = FORWARD

@@ -26,9 +26,6 @@ from woodbury_iter import (
     factorize,
     lstsq,
 )
-from woodbury_iter._backends import choice
-from woodbury_iter._backends.engines import SuperLU
-from woodbury_iter._backends.sparsity import Cost, cholesky_cost, narrow
 from woodbury_iter.distributed import DaskQR
 
 from ..helpers.reference import random, relative_error, with_spectrum
@@ -77,7 +74,7 @@ def assert_solves(P, rng, tolerance=1e-11):
         ("grid", SparseCholesky, "factor"),
         ("wide grid", SparseCholesky, "factor"),
         ("two-way", SparseCholesky, "factor"),
-        ("large expander", LSQR, "factor"),
+        ("large expander", LSQR, "iteration converges sooner"),
     ],
 )
 def test_factorize_chooses_and_says_why(name, backend, reason, rng, caplog):
@@ -211,33 +208,7 @@ def test_import_loads_no_optional_package_nor_pyamg():
     assert not loaded & optional
 
 
-@pytest.mark.parametrize(
-    ("A", "backend", "reason"),
-    [
-        (scattered(3000, 500, 5), LSQR, "iteration converges quickly"),
-        (gradient(30), LSQR, "iteration converges quickly"),
-        (abs(gradient(60)), SparseCholesky, "iteration converges slowly"),
-    ],
-    ids=["easy", "incidence", "hard"],
-)
-def test_a_dear_factor_is_built_only_for_a_hard_problem(A, backend, reason, rng, monkeypatch):
-    for name, value in ("FLOPS_PER_SECOND", 1), ("FLOPS_PER_ENTRY", 0), ("PATIENT_SECONDS", 1e12):
-        monkeypatch.setattr(choice, name, value)
-    solver = factorize(A)
-    assert type(solver) is backend
-    assert reason in repr(solver)
-    assert_solves(PseudoinverseUpdate(solver), rng)
-
-
 def test_auto_sketches_a_hard_problem_of_middling_width():
     assert "Sketch" in repr(
         LSQR(abs(gradient(33)) @ (sp.eye_array(33**2) + sp.eye_array(33**2, k=1)))
     )
-
-
-@pytest.mark.parametrize("A", [gradient(60), two_way(4000, 3000, 40)], ids=["grid", "two-way"])
-def test_predicted_fill_bounds_the_factor(A):
-    predicted = cholesky_cost(sp.csr_array(A), Cost(0, 0), Cost(np.inf, np.inf)).entries
-    G = narrow(sp.csc_array(A.T @ A + sp.eye_array(A.shape[1])))
-    entries = SuperLU(G).L.L.nnz
-    assert entries <= predicted <= 10 * entries

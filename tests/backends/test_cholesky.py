@@ -14,8 +14,8 @@ from woodbury_iter import (
     SparseCholesky,
     lstsq,
 )
-from woodbury_iter._backends import engines
-from woodbury_iter._backends.sparsity import elimination_order, hubs
+from woodbury_iter._backends.cholesky import engines
+from woodbury_iter._backends.cholesky.analysis import analyse, hubs
 
 from ..helpers import data
 from ..helpers.memory import allocating_under
@@ -77,8 +77,8 @@ def with_hubs(rng, complex_=False):
 def test_hubs_are_eliminated_last(rng):
     A = with_hubs(rng)
     G, long = sp.csr_array(A.T @ A + sp.eye_array(605)), [0, 601, 602, 603, 604]
-    order = elimination_order(G)
-    assert_array_equal(order[-5:], long)
+    order = analyse(sp.csr_array(A), G).order
+    assert_array_equal(np.sort(order[-5:]), long)
     assert_array_equal(np.sort(order), np.arange(605))
 
 
@@ -118,3 +118,11 @@ def test_a_mild_update_takes_2r_triangular_solves(engine, rng, monkeypatch):
     x = random(rng, A.shape[1])
     assert relative_error(P @ (A @ x + U @ (x @ V)), x) < 1e-12
     assert sum(columns) <= 2 * r + 8
+
+
+@pytest.mark.parametrize("A", [gradient(25), two_way(900, 600, 40)], ids=["grid", "two-way"])
+def test_the_analysis_counts_the_factor_exactly(A):
+    G = sp.csr_array(A.T @ A + sp.eye_array(A.shape[1]))
+    analysis = analyse(sp.csr_array(A), G)
+    L = np.linalg.cholesky(G[analysis.order][:, analysis.order].toarray())
+    assert_array_equal(analysis.head, np.count_nonzero(L, axis=0)[: len(analysis.head)])

@@ -17,7 +17,7 @@ import xarray as xr
 
 import woodbury_iter
 from woodbury_iter import AMG, LSQR, SparseCholesky, edits, factorize, lstsq
-from woodbury_iter._backends import engines
+from woodbury_iter._backends.cholesky import engines
 from woodbury_iter._support.memory import cgroup_limits
 from woodbury_iter.regression import fit
 
@@ -82,7 +82,7 @@ def test_superlu_out_of_memory_falls_back(error, monkeypatch, rng):
         raise error
 
     monkeypatch.setattr(engines, "splu", fail)
-    A, b = gradient(6), random(rng, 60)
+    A, b = gradient(14), random(rng, 364)
     solver = SparseCholesky(A, engine="superlu")
     assert "does not fit in memory" in repr(solver)
     assert relative_error(lstsq(solver, b).x, np.linalg.lstsq(A.toarray(), b)[0]) < 1e-12

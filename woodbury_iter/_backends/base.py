@@ -61,7 +61,7 @@ class Solver:
         self._notes = [note for note in notes if note]
         way, inverse = next(iter(self._problem.fallbacks))
         self._rank = inverse.rank
-        if way != AFRESH:
+        if way > AFRESH:
             cause = self._problem.fallbacks.causes[0]
             self._notes.append(f"another method stands in, because {cause}")
         logger.info("built %r", self)

@@ -1,52 +1,144 @@
 """`factorize`: pick the backend that suits a matrix."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
+
+from scipy.sparse.csgraph import connected_components
 
 from .._matrices.base import Matrix
 from .._matrices.inputs import as_base, as_seed
-from .._matrices.stored import Sparse
+from .._matrices.stored import Dense, Sparse
+from .._methods.factorization import Factorization
+from .._methods.pseudoinverse import Goal, Settings
+from .._problem.fallbacks import Backend
+from .._problem.lease import Lease, Rented, suits_iteration
+from .._problem.problem import Problem
+from .._support import memory
+from .._support.linalg import EPS, probes
+from .._support.results import CheckFailed
 from . import sparsity
 from .base import Solver, settings_for
+from .cholesky.backend import Cholesky, SparseCholesky, default_engine
 from .dask_qr import DaskQR
 from .dense_qr import DenseQR, qr_backend
-from .engines import has_cholmod
 from .iterative import LSQR, iterative_backend
-from .preconditioners.auto import is_easy
-from .sparse_cholesky import SparseCholesky, cholesky_backend, memory_limit, tall_entries
+from .preconditioners import auto
 
 # A sparse matrix fuller than this is faster to treat by dense row blocks, unless it is narrow.
 NEARLY_DENSE, NARROW = 0.25, 100
-# SuperLU does about this many flops a second, and CHOLMOD this many times more.
-FLOPS_PER_SECOND, CHOLMOD_SPEEDUP = 3e9, 8
-# A factorisation is cheap if it takes a second, or as long as some hundreds of products.
-FLOPS_PER_ENTRY = 2000
-# One that takes up to this many seconds is still better than a slow iteration.
-PATIENT_SECONDS = 100
+# Nominal seconds. A factor that takes less than the first is built at once, and one that takes
+# up to the second is still better than a slow iteration.
+AT_ONCE, PATIENT = 0.02, 100.0
+# Multigrid is the better choice for a graph with at most this many components, if the factor
+# takes a second, and this many for each entry.
+FEW_COMPONENTS, MULTIGRID_ENTRY = 8, 3e-6
+# A backend is expected to serve this many solves. Once iteration is chosen for them, it is given
+# up only after costing this many times the factor.
+SOLVES, LOYALTY = 10, 3
 
 
-def _choose(matrix: Matrix) -> tuple[type[Solver], str]:
-    m, n = matrix.shape
-    lead = matrix.split()[0][0]
+@dataclass
+class _Offer:
+    """What there is to buy for a sparse matrix: its Cholesky factor, or else a preconditioner."""
+
+    cholesky: Cholesky
+
+    @cached_property
+    def objection(self) -> str:
+        """Why the factor is not worth having; empty if it is."""
+        gram = self.cholesky.gram
+        if not gram.live.any():
+            return ""
+        try:
+            fits = gram.planning_seconds <= PATIENT and self.cholesky.bytes <= memory.budget()
+        except memory.TooLarge:
+            fits = False
+        if not fits or (seconds := gram.seconds(self.cholesky.engine)) > PATIENT:
+            return "the Cholesky factor would have too many entries"
+        slow = seconds > max(1.0, MULTIGRID_ENTRY * gram.A.nnz) and sparsity.is_incidence(gram.A)
+        if slow and connected_components(sparsity.pattern(gram.G))[0] <= FEW_COMPONENTS:
+            return "multigrid is cheaper than the Cholesky factor"
+        return ""
+
+    def price(self, spent: float) -> float:
+        gram = self.cholesky.gram
+        if spent < gram.planning_seconds:
+            return gram.planning_seconds
+        if self.objection or not gram.live.any():  # a preconditioner is cheap, but has no rank
+            return 0.0
+        return gram.planning_seconds + gram.seconds(self.cholesky.engine)
+
+    @property
+    def is_cheap(self) -> bool:
+        return self.price(AT_ONCE) <= AT_ONCE and not self.objection
+
+    def __call__(self, matrix: Matrix, settings: Settings) -> Factorization:
+        return (auto.prepare if self.objection else self.cholesky)(matrix, settings)
+
+    def on_lease(self, settings: Settings, lease: Lease) -> Backend:
+        backend = self.cholesky.backend(settings)
+        note = "no preconditioner until one pays"
+        return replace(backend, name="LSQR", prepare=self, direct=False, lease=lease, note=note)
+
+
+def _iterates_quickly(matrix: Matrix, settings: Settings, offer: _Offer) -> bool:
+    """Try a random right-hand side, for as long as each solve's share of the factor."""
+    trial = Rented(matrix, settings, Lease(offer.price, weight=SOLVES))
+    try:
+        trial.solve(Dense(probes(matrix.shape[0], 1, seed=12)), Goal())
+    except CheckFailed:
+        return False
+    return True
+
+
+def _choose_sparse(
+    matrix: Matrix, settings: Settings, may_rent: bool, once: bool
+) -> tuple[type[Solver], Backend, str]:
+    offer = _Offer(Cholesky(matrix, default_engine()))
+    if may_rent and not offer.is_cheap and suits_iteration(matrix):
+        if once:
+            return LSQR, offer.on_lease(settings, Lease(offer.price, free=0)), ""
+        if _iterates_quickly(matrix, settings, offer):
+            backend = offer.on_lease(settings, Lease(offer.price, weight=1 / LOYALTY))
+            return LSQR, backend, "iteration converges sooner than a factor would pay"
+    if offer.objection:
+        return LSQR, iterative_backend("LSQR", matrix, settings, "auto"), offer.objection
+    return SparseCholesky, offer.cholesky.backend(settings), "A is sparse and its factor pays"
+
+
+def _choose(
+    matrix: Matrix, settings: Settings, may_rent: bool, once: bool
+) -> tuple[type[Solver], Backend, str]:
+    """Return the class of a backend, the backend, and the reason for it."""
+    (m, n), lead = matrix.shape, matrix.split()[0][0]
     if matrix.distributed:
-        return DaskQR, "A is a Dask array"
+        return DaskQR, qr_backend(matrix, settings), "A is a Dask array"
     if not matrix.explicit:
-        return LSQR, "A is known only by its products"
+        backend = iterative_backend("LSQR", matrix, settings, "auto")
+        return LSQR, backend, "A is known only by its products"
     if not isinstance(lead, Sparse):
-        return DenseQR, "A is dense"
+        return DenseQR, qr_backend(matrix, settings), "A is dense"
     if lead.array.nnz > NEARLY_DENSE * m * n and min(m, n) > NARROW:
-        return DenseQR, "A is nearly dense"
-    A, speed = tall_entries(matrix), CHOLMOD_SPEEDUP if has_cholmod() else 1
-    cheap = memory_limit()._replace(flops=speed * max(FLOPS_PER_SECOND, FLOPS_PER_ENTRY * A.nnz))
-    patient = cheap._replace(flops=max(cheap.flops, speed * FLOPS_PER_SECOND * PATIENT_SECONDS))
-    cost = sparsity.cholesky_cost(A, cheap, patient)
-    predicted = f"the Cholesky factor may have {cost.entries:,.0f} entries"
-    if cost.within(cheap):
-        return SparseCholesky, f"A is sparse and {predicted}"
-    if not cost.within(patient):
-        return LSQR, f"{predicted}, which is too many"
-    if sparsity.is_incidence(A) or is_easy(matrix):
-        return LSQR, f"{predicted}, and iteration converges quickly"
-    return SparseCholesky, f"iteration converges slowly and {predicted}"
+        return DenseQR, qr_backend(matrix, settings), "A is nearly dense"
+    return _choose_sparse(matrix, settings, may_rent, once)
+
+
+def _solver(A: Any, rcond: float | None, rng: Any, once: bool) -> Solver:
+    (matrix, dtype), seed = as_base(A), as_seed(rng)
+    settings = settings_for(matrix, dtype, rcond, seed=seed)
+    # Iteration cannot drop singular values, as a given rcond or single precision asks.
+    kind, backend, reason = _choose(matrix, settings, rcond is None and settings.eps <= EPS, once)
+    solver = kind.__new__(kind)  # its constructor would read A again
+    solver._start(A, matrix, dtype, backend, reason and f"chosen because {reason}")
+    return solver
+
+
+def for_one_solve(A: Any) -> Problem:
+    """Return the problem of ``A``, without work that only further solves would repay."""
+    return _solver(A, None, 0, once=True)._problem
 
 
 def factorize(A: Any, *, rcond: float | None = None, rng: Any = 0) -> Solver:
@@ -70,15 +162,4 @@ def factorize(A: Any, *, rcond: float | None = None, rng: Any = 0) -> Solver:
     >>> factorize([[1, 2], [2, 4], [3, 6]])
     <DenseQR: 3x2 float64, rank 1; chosen because A is dense>
     """
-    (matrix, dtype), seed = as_base(A), as_seed(rng)
-    kind, reason = _choose(matrix)
-    settings = settings_for(matrix, dtype, rcond, seed=seed)
-    if kind is LSQR:
-        backend = iterative_backend("LSQR", matrix, settings, "auto")
-    elif kind is SparseCholesky:
-        backend = cholesky_backend(matrix, settings, "cholmod" if has_cholmod() else "superlu")
-    else:
-        backend = qr_backend(matrix, settings)
-    solver = kind.__new__(kind)  # its constructor would read A again
-    solver._start(A, matrix, dtype, backend, f"chosen because {reason}")
-    return solver
+    return _solver(A, rcond, rng, once=False)

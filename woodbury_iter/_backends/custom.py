@@ -88,6 +88,6 @@ def adopt(solver: Any) -> Problem:
     solve = UserSolve(solver, "base", form)
     prepare, name = partial(prepare_given, solve, matrix, PATIENCE), type(solver).__name__
     backend = Backend(
-        name, settings, prepare, None, direct=False, flips=False, solve=solve, form=form
+        name, settings, prepare, None, direct=False, flips=None, solve=solve, form=form
     )
     return Problem(matrix, backend, dtype)

@@ -6,7 +6,7 @@ from .._matrices.base import Matrix
 from .._matrices.inputs import as_base
 from .._methods.pseudoinverse import Settings
 from .._methods.square_root.qr import factor_by_qr
-from .._problem.fallbacks import Backend
+from .._problem.fallbacks import Backend, is_wide
 from .._support.linalg import double
 from .._support.memory import require
 from .base import Solver, require_entries, settings_for
@@ -22,7 +22,9 @@ def qr_backend(matrix: Matrix, settings: Settings) -> Backend:
     size = SQUARE_COPIES * side**2 * double(matrix.dtype).itemsize
     what = f"{name} on A of shape ({m}, {n}), with its {side}×{side} factor,"
     require(size, what, "use SparseCholesky, LSQR or LSMR, or let factorize choose")
-    return Backend(name, settings, factor_by_qr, flips=not remote, distributed=remote)
+    return Backend(
+        name, settings, factor_by_qr, flips=None if remote else is_wide, distributed=remote
+    )
 
 
 class DenseQR(Solver):

@@ -10,7 +10,7 @@ from .._matrices.real_form import RealForm, form_of
 from .._methods import krylov
 from .._methods.balanced.factorization import Unpreconditioned
 from .._methods.pseudoinverse import Settings
-from .._problem.fallbacks import Backend
+from .._problem.fallbacks import Backend, is_wide
 from .._support.linalg import Array, Map
 from .base import AtASolver, Solver, settings_for
 from .custom import UserSolve, prepare_given
@@ -48,14 +48,14 @@ def iterative_backend(
     if isinstance(preconditioner, str) and preconditioner == "auto":
         preconditioner, reason = auto.choose(matrix)
     note = f"preconditioner {preconditioner!r}" + (f", as {reason}" if reason else "")
-    backend = Backend(name, settings, Unpreconditioned, direct=False, flips=False, note=note)
+    backend = Backend(name, settings, Unpreconditioned, direct=False, flips=None, note=note)
     if preconditioner is None:
         return backend
     backend = replace(backend, passed="" if reason else type(preconditioner).__name__)
     if isinstance(preconditioner, Preconditioner):
         preconditioner._check(matrix)
         return replace(
-            backend, prepare=preconditioner._prepare, fold=preconditioner._fold, flips=True
+            backend, prepare=preconditioner._prepare, fold=preconditioner._fold, flips=is_wide
         )
     M = _as_map(preconditioner, form.shape(matrix)[1], form)
     return replace(backend, prepare=partial(prepare_given, M, matrix, None), fold=None)

@@ -19,6 +19,8 @@ Rows: TypeAlias = "slice | Array"
 BLOCK_ENTRIES = 2**18
 # Products that estimate an operator's column norms, each to about 15 %.
 NORM_PROBES = 24
+# What an entry of a dense matrix costs in a product, beside one of a sparse matrix.
+DENSE_ENTRY = 0.3
 
 
 class Matrix(ABC):
@@ -94,6 +96,11 @@ class Matrix(ABC):
         has more than one place.
         """
         return task(self, *beside)
+
+    @property
+    def entries(self) -> float:
+        """What a product costs, in entries of a sparse matrix."""
+        return DENSE_ENTRY * self.shape[0] * self.shape[1]
 
     @property
     def copy_height(self) -> int:

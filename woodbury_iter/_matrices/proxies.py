@@ -36,6 +36,10 @@ class Proxy(Matrix):
     def adjoint(self) -> Matrix:
         return self.target.adjoint()
 
+    @property
+    def entries(self) -> float:
+        return self.target.entries
+
     def dense(self) -> Array:
         return self.target.dense()
 

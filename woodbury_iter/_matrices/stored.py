@@ -124,6 +124,10 @@ class Sparse(Matrix):
         product = L @ self._by_rows if axis == 0 else self._by_rows @ adjoint(L).tocsr()
         return Sparse(product, selected_type(self.dtype, L))
 
+    @property
+    def entries(self) -> float:
+        return float(self.array.nnz)
+
     def adjoint(self) -> Sparse:
         return Sparse(adjoint(self.array), self.dtype)
 
@@ -183,6 +187,10 @@ class View(Matrix):
         if axis == 0:
             return View(self.core, L if self.L is None else L @ self.L, self.R)
         return View(self.core, self.L, L if self.R is None else L @ self.R)
+
+    @property
+    def entries(self) -> float:
+        return self.core.entries + sum(self.shape)
 
     def adjoint(self) -> View:
         return View(self.core.adjoint(), self.R, self.L)

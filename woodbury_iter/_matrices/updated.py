@@ -53,6 +53,10 @@ class LowRank(Matrix):
             return LowRank(self.U.select(0, L), self.V)
         return LowRank(self.U, self.V.select(0, L))
 
+    @property
+    def entries(self) -> float:
+        return self.U.entries + self.V.entries
+
     def adjoint(self) -> LowRank:
         return LowRank(self.V, self.U)
 
@@ -138,6 +142,10 @@ class Sum(Matrix):
 
     def select(self, axis: int, L: sp.csr_array) -> Sum:
         return self._each(lambda term: term.select(axis, L))
+
+    @property
+    def entries(self) -> float:
+        return self._total(lambda term: term.entries)
 
     def adjoint(self) -> Sum:
         return self._each(lambda term: term.adjoint())

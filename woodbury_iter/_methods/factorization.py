@@ -35,6 +35,7 @@ class Change:
     padding: int = 0  # zero columns at the end of ``before``, new to the old factorisation
     removal: tuple[Array, Matrix] | None = None  # zero columns of ``after``, and it without them
     flipped: bool = False
+    in_row_space: bool = False  # whether V is made of rows of ``before``
 
     @classmethod
     def of_update(
@@ -65,7 +66,10 @@ class Change:
         edit = after.edit
         if edit.axis == int(flipped):
             known = old, np.eye(term.rank)
-            return cls(tall(before), tall(after), None, term.V.dense(), known, flipped=flipped)
+            V, reuses = term.V.dense(), edit.new is None
+            return cls(
+                tall(before), tall(after), None, V, known, flipped=flipped, in_row_space=reuses
+            )
         term = as_update(term.V, term.U)
         U, V, length = term.U, term.V.dense(), before.shape[edit.axis]
         if added := len(V) - length:

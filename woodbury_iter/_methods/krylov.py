@@ -1,4 +1,4 @@
-"""LSQR, LSMR and Craig's method, preconditioned, on blocks of independent right-hand sides.
+"""LSQR, LSMR, Craig's method and conjugate gradients, on blocks of independent right-hand sides.
 
 Each is an endless generator of iterates from ``x = 0``; `restart` decides when to stop.
 The preconditioner ``M ≈ (AᴴA)⁻¹`` needs no square root, because the bidiagonalisation runs
@@ -12,6 +12,7 @@ import numpy as np
 
 from .._matrices.base import Matrix
 from .._support.linalg import Array, Map, inner, nonzero, norms
+from .._support.results import CheckFailed
 
 
 class Iterate(NamedTuple):
@@ -131,3 +132,38 @@ def craig(A: Matrix, M: Map | None, C: Array) -> Iterator[Iterate]:
         y, g = y + length * q, g - length * A.rmatmat(q)
         previous, (v, gamma) = nonzero(gamma), _precondition(M, g)
         z = v + (gamma / previous) ** 2 * z
+
+
+class Step(NamedTuple):
+    """An iterate of conjugate gradients, and the coefficients that led to it."""
+
+    x: Array
+    residual: Array  # in the norm of M
+    alpha: Array
+    beta: Array
+
+
+def conjugate_gradients(H: Map, M: Map | None, B: Array) -> Iterator[Step]:
+    """Solve ``H x = b`` for a positive semidefinite ``H``."""
+    r, (z, gamma) = B, _precondition(M, B)
+    x, alpha, beta = np.zeros_like(z), np.zeros_like(gamma), np.zeros_like(gamma)
+    while True:
+        yield Step(x, gamma, alpha, beta)
+        q = H(z)
+        alpha = gamma**2 / nonzero(inner(z, q))
+        x, r = x + alpha * z, r - alpha * q
+        previous, (v, gamma) = nonzero(gamma), _precondition(M, r)
+        beta = (gamma / previous) ** 2
+        z = v + beta * z
+
+
+def solve_by_cg(H: Map, B: Array, tolerance: float, budget: int, M: Map | None = None) -> Array:
+    """Return ``H⁻¹B``, once each residual has shrunk by ``tolerance``."""
+    size = nonzero(norms(B))
+    steps = conjugate_gradients(H, M, B / size)
+    target = tolerance * (step := next(steps)).residual
+    for _ in range(budget):
+        if (step.residual <= target).all():
+            return step.x * size
+        step = next(steps)
+    raise CheckFailed("conjugate gradients converge too slowly")

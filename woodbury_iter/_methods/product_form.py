@@ -86,7 +86,7 @@ class Reflector:
 
 
 @dataclass(frozen=True)
-class _Stage:
+class Stage:
     """``B ↦ [L B Q⊥, [L B Q, X] T]``, where the sparse ``L`` may be missing."""
 
     out: Reflector
@@ -113,7 +113,9 @@ class _Stage:
 class ProductForm:
     """An n×k matrix that is applied, not stored."""
 
-    def __init__(self, core: Core, stages: tuple[_Stage, ...] = (), k: int | None = None) -> None:
+    orthonormal = True  # where it serves as a basis; then a projection is cheap
+
+    def __init__(self, core: Core, stages: tuple[Stage, ...] = (), k: int | None = None) -> None:
         self.core, self.stages = core, stages
         n = len(stages[-1].X) if stages else core.shape[0]
         self.shape = (n, core.shape[1] if k is None else k)
@@ -164,14 +166,14 @@ class ProductForm:
 
     def mix(self, out: Reflector, X: Array, T: Array) -> ProductForm:
         """Return ``[B Q⊥, [B Q, X] T]``, without applying ``B``."""
-        return self._with(_Stage(out, X, T), self.shape[1] - out.width + T.shape[1])
+        return self._with(Stage(out, X, T), self.shape[1] - out.width + T.shape[1])
 
     def select(self, L: Any) -> ProductForm:
         """Return ``L B`` for a real sparse ``L``."""
         k, none = self.shape[1], np.zeros((L.shape[0], 0))
-        return self._with(_Stage(Reflector(np.zeros((k, 0))), none, none[:0], L), k)
+        return self._with(Stage(Reflector(np.zeros((k, 0))), none, none[:0], L), k)
 
-    def _with(self, stage: _Stage, k: int) -> ProductForm:
+    def _with(self, stage: Stage, k: int) -> ProductForm:
         chain = ProductForm(self.core, (*self.stages, stage), k)
         # Multiply the chain out once that is the cheaper way to apply it.
         return ProductForm.of(chain.dense()) if chain.shape[0] * k <= chain.cost else chain

@@ -44,6 +44,7 @@ class Goal(NamedTuple):
 
     rtol: float = 0.0
     report: Callable[[Array], object] = _ignore  # called with each iterate
+    watched: bool = False  # whether a user sees those
 
 
 class Start(NamedTuple):
@@ -109,6 +110,6 @@ def in_range(
     if size == 0 or SAFE_MIN < size * size < SAFE_MAX:
         return solve(C.dense(), goal)
     length = nonzero(C.scales)
-    rescaled = Goal(goal.rtol, lambda Y: goal.report(Y / size * length))
+    rescaled = goal._replace(report=lambda Y: goal.report(Y / size * length))
     answer = solve(C.dense() / length * size, rescaled)
     return answer._replace(X=answer.X / size * length)

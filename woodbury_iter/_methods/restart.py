@@ -30,7 +30,7 @@ class StoppingRule(Protocol):
 
 
 def run(
-    iterates: Iterator[Iterate], start: Array | float, rule: StoppingRule, goal: Goal, budget: int
+    iterates: Iterator[Iterate], start: Array | None, rule: StoppingRule, goal: Goal, budget: int
 ) -> tuple[Array, Array, int, bool]:
     """Iterate until every column has converged, freezing each as it does.
 
@@ -39,7 +39,7 @@ def run(
     for count in range(budget + 1):
         with np.errstate(over="ignore", invalid="ignore"):  # a breakdown is caught below
             iterate = next(iterates)
-            X = start + iterate.x
+            X = iterate.x if start is None else start + iterate.x
             done = rule.converged(X, iterate)
         if count == 0:
             result, error, active = X, np.zeros(X.shape[1]), np.ones(X.shape[1], bool)
@@ -65,7 +65,7 @@ def restart(
     budget: int,
 ) -> Answer:
     """Solve by repeated runs; ``iterates_from(X)`` solves for the residual at ``X``."""
-    X, error, total, exhausted = run(iterates_from(None), 0.0, rule, goal, budget)
+    X, error, total, exhausted = run(iterates_from(None), None, rule, goal, budget)
     previous, settled = norms(X), np.zeros(X.shape[1], bool)
     for runs in range(1, MAX_RUNS):
         if exhausted:

@@ -2,13 +2,15 @@
 
 Each is tried only if those before it raise `CheckFailed`:
 
-1. the parent's factorisation, updated;
-2. the backend's own, afresh;
-3. QR by row blocks, or a sketch of an operator, if the shorter side is small enough;
-4. the SVD of that QR's triangle, or of the whole matrix if it has few enough entries;
-5. the Krylov method alone.
+1. plain iteration, while a `Lease` lasts;
+2. the parent's factorisation, updated;
+3. the backend's own, afresh;
+4. plain iteration, for as long as the next would take;
+5. QR by row blocks, or a sketch of an operator, if the shorter side is small enough;
+6. the SVD of that QR's triangle, or of the whole matrix if it has few enough entries;
+7. the Krylov method alone.
 
-Later updates start from one of the first three.
+Later updates start from 2, 3 or 5.
 """
 
 from __future__ import annotations
@@ -32,13 +34,24 @@ from .._methods.square_root.truncation import invert_by_svd
 from .._methods.wide import Wide
 from .._support.linalg import Map
 from .._support.results import CheckFailed, logger
+from .lease import Fixed, Lease, Rented, iteration_seconds, suits_iteration
 
 Prepare: TypeAlias = Callable[[Matrix, Settings], Factorization]
 Fold: TypeAlias = Callable[[Matrix], tuple[Matrix, tuple[LowRank, ...]]]
 
-UPDATED, AFRESH, DENSE, SVD, ITERATION = range(5)
+RENTED, UPDATED, AFRESH, TRIAL, DENSE, SVD, ITERATION = range(7)
 # Limits of the dense methods: about a minute of QR, and a dense copy of 256 MB.
 DENSE_SIDE, DENSE_FLOPS, DENSE_ENTRIES = 5000, 2e12, 2**25
+# Nominal seconds for m n² in a QR. One that takes less than the second figure needs no trial.
+QR_SECONDS, QUICK = 8e-11, 0.5
+# Iteration seldom succeeds where a direct method has failed. It gets this many seconds, or steps.
+LAST_SECONDS, LAST_ITERATIONS = 2.0, 2000
+# The longest factorisation that is started only because the rank was read.
+RANK_SECONDS = 30.0
+
+
+def is_wide(matrix: Matrix) -> bool:
+    return matrix.shape[0] < matrix.shape[1]
 
 
 def fold_all(matrix: Matrix) -> tuple[Matrix, tuple[LowRank, ...]]:
@@ -56,7 +69,8 @@ class Backend:
     # the preconditioner came from the user, so that starting afresh would throw it away.
     fold: Fold | None = fold_all
     direct: bool = True  # whether ``prepare`` gives an accurate inverse factor
-    flips: bool = True  # whether to work on the adjoint of a wide matrix
+    flips: Callable[[Matrix], bool] | None = is_wide  # whether to work on the adjoint
+    lease: Lease | None = None  # if ``prepare`` is to wait until iteration has proved slow
     distributed: bool = False  # whether Dask inputs may stay on the workers
     form: RealForm = NATIVE
     note: str = ""  # for a repr
@@ -72,44 +86,76 @@ class Pending(NamedTuple):
     stands_in: bool  # for the backend's own, which failed
 
 
+# A change that has waited for a lease to end gets its `Pending` only when that is needed.
+Plan: TypeAlias = Pending | Callable[[], Pending | None]
+
+
 class Fallbacks:
     """Builds each way at most once, when it is first needed. None marks one that has failed."""
 
     def __init__(
-        self, matrix: Matrix, backend: Backend, pending: Pending | None, changed: bool
+        self, matrix: Matrix, backend: Backend, pending: Plan | None, changed: bool
     ) -> None:
         self.matrix, self.backend, self._pending = matrix, backend, pending
         self._factorizations: dict[int, Factorization | None] = {}
         self._inverses: dict[int, Pseudoinverse | None] = {}
         # A user's own preconditioner serves only the matrix that it came with, and its updates.
-        self._stand_ins = {
-            UPDATED: bool(pending and pending.stands_in),
-            AFRESH: changed and backend.fold is None,
-        }
+        self._stand_ins = {RENTED: False, AFRESH: changed and backend.fold is None}
+        self._stand_ins[UPDATED] = isinstance(pending, Pending) and pending.stands_in
         self.causes: list[str] = []
+
+    def learn_from(self, parent: Fallbacks) -> None:
+        """A preconditioner that has failed, as on a large null space, is not tried again."""
+        if not self.backend.direct and self.backend.fold and not parent._inverses.get(AFRESH, True):
+            self._factorizations[AFRESH] = self._inverses[AFRESH] = None
+            self.causes += parent.causes[:1]
 
     def stands_in(self, way: int) -> bool:
         """Tell whether a way does without the backend's own factor or preconditioner."""
         return self._stand_ins.get(way, True)
 
+    @property
+    def renting(self) -> bool:
+        return self.backend.lease is not None and not self.backend.lease.over
+
     def best(self) -> tuple[int, Factorization] | None:
         """Return what updates start from: the first factorisation not known to have failed."""
-        for way in UPDATED, AFRESH, DENSE:
+        for way in () if self.renting else (UPDATED, AFRESH, DENSE):
+            if way == DENSE and self._inverse(TRIAL):
+                break
             factorization = self._factorization(way)
             if factorization and (way not in self._inverses or self._inverses[way]):
                 return way, factorization
         return None
 
+    def _inverse(self, way: int) -> Pseudoinverse | None:
+        if way not in self._inverses:
+            try:
+                self._inverses[way] = self._invert(way)
+            except (CheckFailed, np.linalg.LinAlgError) as cause:
+                self._inverses[way] = self._failed(cause)
+        inverse = self._inverses[way]
+        return (
+            None
+            if way < ITERATION and isinstance(inverse, Rented) and inverse.lease.over
+            else inverse
+        )
+
     def __iter__(self) -> Iterator[tuple[int, Pseudoinverse]]:
         """Yield each way that has a pseudoinverse. The last always does."""
-        for way in range(ITERATION + 1):
-            if way not in self._inverses:
-                try:
-                    self._inverses[way] = self._invert(way)
-                except (CheckFailed, np.linalg.LinAlgError) as cause:
-                    self._inverses[way] = self._failed(cause)
-            if inverse := self._inverses[way]:
+        for way in range(RENTED if self.renting else UPDATED, ITERATION + 1):
+            if inverse := self._inverse(way):
                 yield way, inverse
+
+    def rank(self) -> int | None:
+        """Return the rank. That ends a lease, unless the factor would take too long."""
+        for way, inverse in self:
+            if way == ITERATION or not isinstance(inverse, Rented):
+                return inverse.rank
+            if way == RENTED and not 0 < inverse.lease.price(RANK_SECONDS) <= RANK_SECONDS:
+                break
+            inverse.lease.over = True
+        return None
 
     def _failed(self, cause: Exception) -> Any:
         logger.info("trying the next method, because %s", cause)
@@ -121,6 +167,8 @@ class Fallbacks:
             built: Factorization | None
             try:
                 if way == UPDATED:
+                    pending = pending() if callable(pending) else pending
+                    self._stand_ins[way] = bool(pending and pending.stands_in)
                     built = pending.factorization.updated(pending.change) if pending else None
                 else:
                     built = self._afresh() if way == AFRESH else self._dense()
@@ -130,15 +178,31 @@ class Fallbacks:
         return self._factorizations[way]
 
     def _invert(self, way: int) -> Pseudoinverse | None:
+        matrix, backend = self.matrix, self.backend
+        if way == RENTED:
+            assert backend.lease
+            if suits_iteration(matrix):
+                return Rented(matrix, backend.settings, backend.lease)
+            backend.lease.over = True
+            return None
+        if way == TRIAL:
+            seconds = QR_SECONDS * max(matrix.shape) * min(matrix.shape) ** 2
+            worthwhile = self._has_dense and seconds > QUICK and suits_iteration(matrix)
+            return Rented(matrix, backend.settings, Lease(Fixed(seconds))) if worthwhile else None
         if way == ITERATION:
-            return Iterative(self.matrix, self.backend.settings)
+            plain = Iterative(matrix, backend.settings)
+            seconds = max(LAST_SECONDS, LAST_ITERATIONS * iteration_seconds(matrix))
+            hopeless = backend.direct or backend.lease
+            return Rented(matrix, backend.settings, Lease(Fixed(seconds))) if hopeless else plain
         if way == SVD:
             return self._by_svd()
         factorization = self._factorization(way)
         return factorization.pseudoinverse() if factorization else None
 
-    def _prepare(self, matrix: Matrix, prepare: Prepare, flips: bool) -> Factorization:
-        if not (flips and matrix.shape[0] < matrix.shape[1]):
+    def _prepare(
+        self, matrix: Matrix, prepare: Prepare, flips: Callable[[Matrix], bool] | None
+    ) -> Factorization:
+        if not (flips and flips(matrix)):
             return prepare(matrix, self.backend.settings)
         tall = Flipped(matrix)
         return Wide(tall, prepare(tall, self.backend.settings))
@@ -157,11 +221,15 @@ class Fallbacks:
         short, long = sorted(self.matrix.shape)
         return short <= DENSE_SIDE and long * short**2 <= DENSE_FLOPS
 
+    @property
+    def _has_dense(self) -> bool:
+        return self.backend.prepare is not factor_by_qr and self._is_small
+
     def _dense(self) -> Factorization | None:
-        if self.backend.prepare is factor_by_qr or not self._is_small:
+        if not self._has_dense:
             return None
         prepare: Prepare = factor_by_qr if self.matrix.explicit else factor_sketch
-        return self._prepare(self.matrix, prepare, flips=True)
+        return self._prepare(self.matrix, prepare, is_wide)
 
     def _by_svd(self) -> Pseudoinverse | None:
         m, n = self.matrix.shape

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,7 +19,7 @@ from .._methods.pseudoinverse import Pseudoinverse
 from .._support.linalg import Array, nonzero, probes
 from .._support.results import logger
 from . import promise
-from .fallbacks import Backend, Fallbacks, Pending
+from .fallbacks import Backend, Fallbacks, Pending, Plan
 
 R = TypeVar("R")
 
@@ -50,7 +51,7 @@ class Problem:
         matrix: Matrix,
         backend: Backend,
         dtype: np.dtype[Any],
-        pending: Pending | None = None,
+        pending: Plan | None = None,
         changed: bool = False,
     ) -> None:
         self.matrix, self.backend, self.dtype, self.form = matrix, backend, dtype, backend.form
@@ -93,7 +94,7 @@ class Problem:
 
     def find_rank(self) -> int:
         """Return the rank, found by probing if the backend does not know it."""
-        rank, n, count = self.pseudoinverse.rank, self.matrix.shape[1], 2
+        rank, n, count = self.fallbacks.rank(), self.matrix.shape[1], 2
         while rank is None:
             values = np.linalg.svd(self.null_vectors(count), compute_uv=False)
             nullity = int((values > self.backend.settings.eps**NULL_COMPONENT_POWER).sum())
@@ -112,9 +113,10 @@ class Problem:
         return best and (best[1], self.fallbacks.stands_in(best[0]))
 
     def _child(
-        self, matrix: Matrix, dtype: Any, pending: Pending | None, since: tuple[LowRank, ...]
+        self, matrix: Matrix, dtype: Any, pending: Plan | None, since: tuple[LowRank, ...]
     ) -> Problem:
         child = Problem(matrix, self.backend, np.promote_types(self.dtype, dtype), pending, True)
+        child.fallbacks.learn_from(self.fallbacks)
         child.reshaped = self.reshaped or matrix.shape != self.matrix.shape
         if not child.reshaped:
             child.origin, child.since = self.origin or self, since
@@ -128,34 +130,53 @@ class Problem:
             same = copy(self)
             same.dtype = np.promote_types(self.dtype, dtype)
             return same
-        after, parent = plus(self.matrix, term), self._parent()
+        after = plus(self.matrix, term)
         # Stacking copies the factors, so the matrix's own stack serves where it is the same.
         same_terms = self.matrix.split()[1] == self.since
         since = after.updates if same_terms else stack(self.since, term)
-        if parent is None:
-            return self._child(after, dtype, None, since)
-        change = Change.of_update(self.matrix, after, term, parent[0].flipped, known)
-        child = self._child(after, dtype, Pending(parent[0], change, parent[1]), since)
-        if self.backend.direct and not (change.flipped or self.since):
-            child.products = change.products
+        pending = self._plan(partial(self._after_update, after, term, known))
+        child = self._child(after, dtype, pending, since)
+        if (
+            isinstance(pending, Pending)
+            and self.backend.direct
+            and not (pending.change.flipped or self.since)
+        ):
+            child.products = pending.change.products
         return child
 
     def edited(self, edit: Edit, dtype: Any) -> Problem:
         """Change whole rows or columns."""
         if len(edit.lines) == 0:
             return self
-        after, parent = Edited(self.matrix, edit), self._parent()
+        after = Edited(self.matrix, edit)
         length = max(self.matrix.shape[edit.axis], after.shape[edit.axis])
         term = LowRank(Sparse(selector(edit.lines, length).T), Difference(after))
-        pending = None
-        if parent and self._is_low_rank(edit):
-            old, new = after.before_and_after()
-            term = LowRank(term.U, Dense(new - old))
-            change = Change.of_edit(self.matrix, after, term, old, parent[0].flipped)
-            pending = Pending(parent[0], change, parent[1])
+        pending = self._plan(partial(self._after_edit, after, term.U))
         term = term if edit.axis == 0 else term.adjoint()
         since = stack(self.since, term) if after.shape == self.matrix.shape else ()
         return self._child(after, dtype, pending, since)
+
+    def _plan(self, pending: Callable[[], Pending | None]) -> Plan | None:
+        """While a lease lasts, only the changes to the first matrix are kept for its factor."""
+        if self.fallbacks.renting:
+            return None if self.changed else pending
+        return pending()
+
+    def _after_update(
+        self, after: Matrix, term: LowRank, known: tuple[Array, Array] | None
+    ) -> Pending | None:
+        if (parent := self._parent()) is None:
+            return None
+        change = Change.of_update(self.matrix, after, term, parent[0].flipped, known)
+        return Pending(parent[0], change, parent[1])
+
+    def _after_edit(self, after: Edited, units: Matrix) -> Pending | None:
+        if not self._is_low_rank(after.edit) or (parent := self._parent()) is None:
+            return None
+        old, new = after.before_and_after()
+        term = LowRank(units, Dense(new - old))
+        change = Change.of_edit(self.matrix, after, term, old, parent[0].flipped)
+        return Pending(parent[0], change, parent[1])
 
     def _is_low_rank(self, edit: Edit) -> bool:
         shape = self.matrix.shape

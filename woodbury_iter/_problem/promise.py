@@ -15,6 +15,7 @@ from .._methods import units
 from .._methods.pseudoinverse import Answer, Goal, Pseudoinverse
 from .._support.linalg import Array, nonzero, norms, probes
 from .._support.results import CheckFailed, ConvergenceError, Solution, warn
+from .lease import Rented
 from .unrefined import unrefined
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def solve(
     length = problem.matrix.shape[operation.gives]
     best = np.zeros((length, B.shape[1]))
     if B.shape[1] == 0:
-        return Solution(present(best), 0.0, 0, problem.pseudoinverse.rank)
+        return Solution(present(best), 0.0, 0, problem.fallbacks.rank)
     sizes = extreme_sizes(B)
     B = B if sizes is None else scale_columns(B, 1 / sizes)
 
@@ -72,7 +73,7 @@ def solve(
     cause = ""
     for way, inverse in problem.fallbacks if refine else unrefined(problem):
         try:
-            answer = operation.run(inverse, B, Goal(rtol, report))
+            answer = operation.run(inverse, B, Goal(rtol, report, callback is not None))
             if (
                 request
                 and operation.takes == 0
@@ -85,7 +86,8 @@ def solve(
         with np.errstate(over="ignore", under="ignore"):
             x = shown(answer.X)
         estimate = max(_relative_to_truth(answer.error), float(np.finfo(x.dtype).eps) / 2)
-        solution = Solution(x, estimate, answer.iterations, inverse.rank)
+        rank = problem.fallbacks.rank if isinstance(inverse, Rented) else inverse.rank
+        solution = Solution(x, estimate, answer.iterations, rank)
         if answer.exhausted:
             raise ConvergenceError(
                 f"no convergence within maxiter={problem.backend.settings.budget(problem.matrix)} "
@@ -107,6 +109,7 @@ def solve(
         if request and estimate >= 1:
             _warn_of_no_digit(problem, inverse, B, answer.X, estimate, operation.takes)
         return solution
+    cause = "; ".join(dict.fromkeys([*problem.fallbacks.causes, cause]))
     raise ConvergenceError(
         f"the promised accuracy is out of reach: {cause}; try DenseQR, another rcond, "
         "or factorising the changed matrix itself",
@@ -157,8 +160,8 @@ def _warn_of_no_digit(
     if len(live) and error >= 1:
         warn(
             f"no digit of the solution can be trusted (estimated relative error {error:.1e}): "
-            "the matrix is so ill-conditioned, or its rows or columns so unequal in size, that rounding "
-            "decides x; raise rcond, add damping, or drop nearly dependent columns",
+            "the matrix is so ill-conditioned, or its rows or columns so unequal in size, that "
+            "rounding decides x; raise rcond, add damping, or drop nearly dependent columns",
             LinAlgWarning,
         )
 

@@ -17,8 +17,8 @@ TINY = float(np.finfo(np.float64).tiny)
 SAFE_MIN, SAFE_MAX = 1e-100, 1e100
 # A refinement step above this share of the one before has reached the noise.
 STALLED = 0.5
-# Rows that differ in size by less than this are not worth the slow, pivoted QR.
-GRADED = 100
+# Columns with a condition number below this are not worth the slow, pivoted QR.
+GRADED = 1e3
 # Columns of a wide block that sparse products and solves take at a time.
 PANEL = 32
 # Up to this length a norm's cost is overhead, of which a plain dot product has less.
@@ -98,13 +98,17 @@ def panels(X: Array, width: int = PANEL) -> list[Array]:
 def orthonormalize(X: Array) -> Array:
     """Return an orthonormal basis that keeps the relative accuracy of small rows of ``X``.
 
-    Householder QR is row-wise stable once the rows are sorted and the columns pivoted.
+    Multiplying from the right does that. Where ``X`` is too ill-conditioned for it, Householder
+    QR does nearly as well once the rows are sorted and the columns pivoted.
     """
+    Q = X / nonzero(norms(X))
     if X.shape[1] <= 1:
-        return X / nonzero(norms(X))
+        return Q
+    squares, vectors = np.linalg.eigh(adjoint(Q) @ Q)
+    if squares[0] * GRADED**2 > squares[-1]:
+        Q = Q @ (vectors / np.sqrt(squares))
+        return Q @ (1.5 * np.eye(len(squares)) - 0.5 * adjoint(Q) @ Q)
     sizes = np.abs(X).max(axis=1)
-    if sizes.max() < GRADED * sizes.min():
-        return np.linalg.qr(X)[0]
     order = np.argsort(-sizes, kind="stable")
     Q = np.empty((len(X), min(X.shape)), X.dtype)
     Q[order] = scipy.linalg.qr(X[order], mode="economic", pivoting=True, check_finite=False)[0]
@@ -159,3 +163,8 @@ def accurate_sums(
     cut = spread(np.ldexp(1.0, np.minimum(np.frexp(total(np.abs(terms)))[1] + 1, 1022)))
     high = (terms + cut) - cut
     return total(high) + total(terms - high)
+
+
+def qr_triangle(X: Array) -> Array:
+    """Return only ``R`` of the QR factorisation, of one matrix or of a stack."""
+    return np.asarray(np.linalg.qr(X, mode="r"))

@@ -3,6 +3,7 @@
 import logging
 import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,21 @@ from .linalg import Array
 logger = logging.getLogger("woodbury_iter")
 
 
-@dataclass(frozen=True, eq=False)
+class _OnDemand:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __get__(self, instance: Any, owner: type | None = None) -> int | None:
+        if instance is None:
+            raise AttributeError("rank")  # so that the field has no default
+        if callable(value := vars(instance)["rank"]):
+            value = vars(instance)["rank"] = value()
+        return value
+
+    def __set__(self, instance: Any, value: int | Callable[[], int | None] | None) -> None:
+        vars(instance)["rank"] = value
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """The result of a least-squares solve.
 
@@ -27,13 +42,21 @@ class Solution:
     iterations : int
         Krylov iterations, or on a direct backend the refinement steps after the first answer.
     rank : int or None
-        The rank of the updated matrix; None without a factor or sketch.
+        The rank of the updated matrix; None without a factor or sketch. Where plain iteration
+        has made a factor needless, reading this builds one.
     """
 
     x: Array
     error_estimate: float
     iterations: int
-    rank: int | None
+    rank: _OnDemand = _OnDemand()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "rank": self.rank}
+
+    def __repr__(self) -> str:
+        shown = (f"{k}={'<on demand>' if callable(v) else repr(v)}" for k, v in vars(self).items())
+        return f"Solution({', '.join(shown)})"
 
 
 class ConvergenceError(np.linalg.LinAlgError):

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
+from woodbury_iter._support.linalg import qr_triangle
+
 from .._backends import sparsity
 from .._matrices.base import blocks, selector
 from .._matrices.stored import Sparse
@@ -42,7 +44,7 @@ class Hat:
             return
         whitened = self._whiten(np.column_stack([self.core.T.toarray(), -self.means]))
         stacked = np.vstack([whitened, np.eye(1, self.width, self.width - 1)])
-        self.whitener = np.ascontiguousarray(np.linalg.qr(stacked, mode="r").T)
+        self.whitener = np.ascontiguousarray(qr_triangle(stacked).T)
         self.explained = np.zeros((1, self.whitener.shape[1]))
         if absorbed.any():
             self._absorb(np.flatnonzero(absorbed), self.whitener)

@@ -99,7 +99,7 @@ class Model:
 
         With a ridge it is that of the penalised problem. None if the backend cannot know.
         """
-        return self._fitted.problem.pseudoinverse.rank
+        return self._fitted.problem.fallbacks.rank()
 
     @property
     def residuals(self) -> Array:

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from woodbury_iter._support.linalg import qr_triangle
+
 from .._matrices.inputs import as_count, as_flag
 from .._methods.rank_rule import NOISE
 from .._support.linalg import Array, nonzero
@@ -100,7 +102,7 @@ class _Windows:
             rows = self._rows(
                 start[:, None] + np.arange(done, min(done + height, count)), spans.shift
             )
-            R = np.linalg.qr(np.concatenate([R, rows], axis=1), mode="r")
+            R = qr_triangle(np.concatenate([R, rows], axis=1))
         return _Spans(spans.first, spans.shift, R)
 
     def solve(self) -> None:

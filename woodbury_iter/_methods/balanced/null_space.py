@@ -12,11 +12,9 @@ from ..product_form import ProductForm
 from ..pseudoinverse import Goal
 from ..rank_rule import negligible, noise_level, null_basis
 from ..restart import run
+from ..square_root.certificate import RECOVERED
 from .solve import ESTIMATE_MARGIN, BackwardError, Iterative
 
-# A probe has a standard normal component along each null vector. So one that is recovered to
-# within this misses a null vector with about this probability.
-RECOVERED = 1e-6
 # A unit vector that a further solve shrinks below this was error, and not a null vector.
 STILL_THERE = 1e-3
 # One solve finds null vectors, a second confirms them, and a few more may polish them.
@@ -56,7 +54,7 @@ def find_null_space(inverse: Iterative, expected: int, budget: int) -> ProductFo
             if sweep > 1 and negligible(matrix, Dense(AZ).scales, rcond).all():
                 break
             iterates = lsqr(matrix, inverse.precondition, AZ)
-            X, _, _, exhausted = run(iterates, 0.0, _Recovery(inverse, Z), Goal(), budget)
+            X, _, _, exhausted = run(iterates, None, _Recovery(inverse, Z), Goal(), budget)
             if exhausted:
                 return None
             W, values, _ = np.linalg.svd(d * N.project_out(Z - X), full_matrices=False)

@@ -57,7 +57,7 @@ class BackwardError:
     def converged(self, X: Array, iterate: Iterate) -> Array:
         self._learn(iterate)
         r, g = iterate.residual, self._gradient(iterate)
-        length = np.maximum(norms(self.d * X), self.length)
+        length = np.maximum(norms(self.d * X if self.inverse.M else X), self.length)
 
         def within(eps: float) -> Array:
             return (r <= eps * self.s * length) | (g <= eps * self.s * r)

@@ -15,6 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from woodbury_iter._support.linalg import qr_triangle
+
 from ..._matrices.base import Matrix
 from ..._support.linalg import Array, Map, adjoint, inner, nonzero
 
@@ -54,7 +56,7 @@ class Balanced:
         distinct = squares > REPEATED
         Z = (Z / size) @ (vectors[:, distinct] / np.sqrt(squares[distinct]))  # ZᴴM⁻¹Z = I
         AZ = matrix.matmat(Z)
-        _, sigma, Th = np.linalg.svd(np.linalg.qr(AZ, mode="r"), full_matrices=False)
+        _, sigma, Th = np.linalg.svd(qr_triangle(AZ), full_matrices=False)
         T = adjoint(Th)[:, sigma > COLLAPSED] / sigma[sigma > COLLAPSED]
         # Thin blocks multiply vectors faster when stored by columns.
         stage = np.asfortranarray(Z @ T), np.asfortranarray(matrix.rmatmat(AZ @ T))

@@ -1,10 +1,10 @@
 """The inverse factor.
 
 An *inverse factor* of ``A`` is an n×k matrix ``F`` for which ``A F`` has orthonormal columns, with
-k the rank, together with an orthonormal basis ``N`` of the null space. For full rank, ``F = R⁻¹``
+k the rank, together with a basis ``N`` of the null space. For full rank, ``F = R⁻¹``
 from a QR or Cholesky factorisation. Then
 
-    A⁺ = (I − N Nᴴ) F Fᴴ Aᴴ.
+    A⁺ = (I − N N⁺) F Fᴴ Aᴴ.
 """
 
 from __future__ import annotations
@@ -20,6 +20,8 @@ from ..product_form import ProductForm, Reflector
 
 # A bound within this factor of the truth is not worth improving.
 TIGHT_ENOUGH = 4
+# A unit vector is not in a subspace if more than this much of it lies outside.
+OUTSIDE = 5e-3
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,10 @@ class InverseFactor:
     scaled_norm: float = np.inf  # ‖D F‖, the same after column scaling
     defect: float = np.inf  # ‖(A F)ᴴ(A F) − I‖, the contraction of a refinement step
     leak: float = 0.0  # ‖A x‖ / ‖D x‖ over the null space
+    # A shifted factor may overstate weak directions, and then it only preconditions. The norms
+    # above include the stretch.
+    shifted: bool = False
+    stretch: float = 1.0  # ‖(A F)⁺‖ in that case
 
     @property
     def rank(self) -> int:
@@ -51,7 +57,7 @@ class InverseFactor:
             scaled, _ = power_method(
                 lambda y: d * F.apply(y), lambda x: F.apply_adjoint(d * x), self.rank
             )
-        return replace(self, norm=norm, scaled_norm=scaled)
+        return replace(self, norm=self.stretch * norm, scaled_norm=self.stretch * scaled)
 
     def rescaled(self, scales: Array) -> InverseFactor:
         """Adopt new scales. A column that has vanished keeps its own, up to the largest left."""
@@ -59,8 +65,7 @@ class InverseFactor:
         if not scales.all():
             scales = np.where(scales > 0, scales, np.minimum(old, largest(scales) or np.inf))
         growth = largest(scales / old if old.all() else scales[old > 0] / old[old > 0])
-        scaled_norm = self.scaled_norm * growth
-        return InverseFactor(self.F, self.N, scales, self.norm, scaled_norm, self.defect, self.leak)
+        return replace(self, scales=scales, scaled_norm=self.scaled_norm * growth)
 
     def padded(self, count: int) -> InverseFactor:
         """Return the factor after zero columns are appended to the matrix."""
@@ -72,9 +77,9 @@ class InverseFactor:
     def without(self, columns: Array) -> InverseFactor:
         """Return the factor after columns that are zero are removed from the matrix."""
         n = len(self.scales)
-        inside = self.N.apply_adjoint(selector(columns, n).T.toarray())
-        if self.nullity < len(columns) or not np.allclose(norms(inside), 1):
+        E = selector(columns, n).T.toarray()
+        if self.nullity < len(columns) or largest(norms(self.N.project_out(E))) > OUTSIDE:
             raise CheckFailed("a deleted column was not found in the null space")
         L = selector(np.delete(np.arange(n), columns), n)
-        N = self.N.splice(Reflector(inside)).select(L)
+        N = self.N.splice(Reflector(self.N.apply_adjoint(E))).select(L)
         return replace(self, F=self.F.select(L), N=N, scales=L @ self.scales)

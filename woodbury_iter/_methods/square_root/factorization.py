@@ -1,4 +1,4 @@
-"""An accurate inverse factor: from QR or Cholesky, and then updated."""
+"""A certified inverse factor: from QR or Cholesky, and then updated."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class SquareRoot(Factorization):
             cutoff = min(settings.rcond, noise_level(matrix))
             factor = settle(matrix, factor.rescaled(matrix.scales), suspects, cutoff)
             factor = certify(matrix, factor, noise_level(matrix))
-            if not factor.defect <= MAX_DEFECT:
+            if not (factor.defect <= MAX_DEFECT or factor.shifted):
                 raise CheckFailed("the factor is too inaccurate for refinement to converge")
         return cls(matrix, factor, settings)
 
@@ -65,7 +65,9 @@ class SquareRoot(Factorization):
         factor = self.factor.padded(change.padding) if change.padding else self.factor
         AhU, UhU = change.products
         scales = change.scales(factor.scales)
-        factor, suspects = update(factor, change.V, AhU, UhU, scales, change.after.roundoff)
+        factor, suspects = update(
+            factor, change.V, AhU, UhU, scales, change.after.roundoff, change.in_row_space
+        )
         factorization = SquareRoot.certified(change.after, factor, suspects, self.settings)
         factorization = replace(factorization, rows_edited=self.rows_edited or change.U is None)
         if change.removal is None:

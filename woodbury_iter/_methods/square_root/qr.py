@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
+from woodbury_iter._support.linalg import qr_triangle
+
 from ..._matrices.base import Matrix
 from ..._matrices.passes import MIN_HEIGHT, triangle
 from ..._support.linalg import Array, adjoint, estimate_norm, norms
@@ -31,7 +33,7 @@ def factor_by_qr(matrix: Matrix, settings: Settings) -> SquareRoot:
     if not live.any():
         return SquareRoot.of_zero(matrix, settings)
     if not live.all():
-        R = np.linalg.qr(R[:, live], mode="r")
+        R = qr_triangle(R[:, live])
     d = matrix.scales[live]
     R = R / d
     level = QR_SUSPECT * matrix.roundoff * max(1.0, float(np.linalg.norm(R)))

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._matrices.base import Matrix, normal_residual
+from ..._matrices.stored import Dense
 from ..._support.linalg import STALLED, Array, Map, largest, nonzero, norms
 from ..._support.results import CheckFailed
 from ..krylov import Iterate, craig
@@ -36,6 +37,8 @@ GRAM_NOISE = 100
 NOISE_SHARE, MAX_NOISE, SUM_SHARE = 1 / 10, 8.0, 1 / 20
 # An unrefined solve with Aᴴ rounds in this many products.
 ADJOINT_PRODUCTS = 4
+# A projection that shrinks the solution by more than this has cost digits, which a step regains.
+CANCELLATION = 8
 
 
 class Step(NamedTuple):
@@ -51,7 +54,7 @@ class Seminormal(Pseudoinverse):
 
     The null space is normally projected out of every correction. If nonzero singular values
     were dropped, it is not quite null for ``A``: then ``truncation`` is that projection, and
-    is applied to the result alone.
+    is applied to the result alone. So is the projection off an implicit null space, being dear.
     """
 
     def __init__(
@@ -61,6 +64,8 @@ class Seminormal(Pseudoinverse):
         settings: Settings,
         truncation: Map | None = None,
     ) -> None:
+        self.implicit = not (truncation or factor.N.orthonormal)
+        truncation = factor.N.project_out if self.implicit else truncation
         self.matrix, self.settings, self.truncation = matrix, settings, truncation
         self.rank: int = factor.rank
         self.null_space = factor.N
@@ -103,16 +108,21 @@ class Seminormal(Pseudoinverse):
         return self.solve_from(None, B, goal)
 
     def solve_from(self, start: Start | None, B: Matrix, goal: Goal) -> Answer:
-        if self.truncation:
-            report = goal.report
-            goal = Goal(0.0, lambda X: report(self._finish(X)))
-        answer = self._refine(B, goal, start) if self.refines else self._iterate(B.dense(), goal)
         if not self.truncation:  # iterates that overshoot leave rounding in the null space
+            answer = self._basic(B, goal, start)
             return answer._replace(X=self.factor.N.project_out(answer.X))
+        report = goal.report
+        goal = Goal(0.0, (lambda X: report(self._finish(X))) if goal.watched else report)
+        answer = self._basic(B, goal, start)
         X = self.truncation(answer.X)
-        return answer._replace(
-            X=X, error=answer.error * largest(norms(answer.X) / nonzero(norms(X)))
-        )
+        loss = largest(norms(answer.X) / nonzero(norms(X)))
+        if self.implicit and loss > CANCELLATION:
+            again = self._basic(Dense(B.dense() - self.matrix.matmat(X)), Goal(), None)
+            X = X + self.truncation(again.X)
+        return answer._replace(X=X, error=answer.error * loss)
+
+    def _basic(self, B: Matrix, goal: Goal, start: Start | None) -> Answer:
+        return self._refine(B, goal, start) if self.refines else self._iterate(B.dense(), goal)
 
     def _refine(self, B: Matrix, goal: Goal, start: Start | None) -> Answer:
         """Repeat ``x ← x + F FᴴAᴴ(b − A x)``."""
@@ -267,12 +277,15 @@ class _ForwardError:
         factor, (scaled, rounded) = self.factor, self._sizes(X, iterate)
         allowed = np.minimum(norms(X) / (factor.norm or 1), scaled / (factor.scaled_norm or 1))
         return iterate.gradient <= np.maximum(
-            self.eps / 2 * rounded, self.rtol / DISTORTION * allowed
+            self.eps / 2 / factor.stretch * rounded,
+            self.rtol / DISTORTION / factor.stretch * allowed,
         )
 
     def error(self, X: Array, iterate: Iterate) -> Array:
         rounded = self._sizes(X, iterate)[1]
-        return self.factor.norm * (DISTORTION * iterate.gradient + self.noise * rounded)
+        return self.factor.norm * (
+            DISTORTION * self.factor.stretch * iterate.gradient + self.noise * rounded
+        )
 
 
 @dataclass(frozen=True)
@@ -287,8 +300,8 @@ class _AdjointError:
 
     def converged(self, X: Array, iterate: Iterate) -> Array:
         level = max(self.eps / 2 * self.factor.scaled_norm, self.rtol / DISTORTION)
-        return iterate.gradient <= level * norms(X) + self.eps / 2 * self.lost
+        return self.factor.stretch * iterate.gradient <= level * norms(X) + self.eps / 2 * self.lost
 
     def error(self, X: Array, iterate: Iterate) -> Array:
         noise = self.noise * self.factor.scaled_norm * (norms(X) + self.lost)
-        return DISTORTION * iterate.gradient + noise
+        return DISTORTION * self.factor.stretch * iterate.gradient + noise

@@ -50,7 +50,7 @@ def apply_rank_rule(
 def _null_vectors(factor: InverseFactor) -> Array:
     if factor.N.shape[0] * factor.nullity > MAX_SUSPECT_ENTRIES:
         raise CheckFailed("the null space is too large to examine")
-    return factor.N.dense()
+    return factor.N.dense() if factor.N.orthonormal else orthonormalize(factor.N.dense())
 
 
 def resettle(
@@ -88,7 +88,7 @@ def _truncate(matrix: Matrix, factor: InverseFactor, settings: Settings) -> Pseu
     settled = resettle(matrix, rest, F.apply(Y), settings, settings.rcond)
     if settled.rank == factor.rank:
         return Seminormal(matrix, factor, settings)
-    factor = replace(settled, F=clear_of_null_space(settled))
+    factor = replace(settled, F=clear_of_null_space(settled), shifted=False)
     if accurate:
         factor = certify(matrix, factor, max(settings.rcond, noise_level(matrix)))
     return Seminormal(matrix, replace(factor, leak=0.0), settings, factor.N.project_out)

@@ -19,6 +19,8 @@ from math import hypot
 
 import numpy as np
 
+from woodbury_iter._support.linalg import qr_triangle
+
 from ..._support.linalg import Array, adjoint, largest, nonzero, norm_bound, norms
 from ..product_form import ProductForm, Reflector
 from .factor import InverseFactor
@@ -36,15 +38,25 @@ MILD_STRETCH = 3
 
 
 def update(
-    factor: InverseFactor, V: Array, AhU: Array, UhU: Array, scales: Array, eps: float
+    factor: InverseFactor,
+    V: Array,
+    AhU: Array,
+    UhU: Array,
+    scales: Array,
+    eps: float,
+    in_row_space: bool = False,
 ) -> tuple[InverseFactor, Array]:
-    """Return an inverse factor of ``A + U Vᴴ`` apart from some suspect directions, and those."""
+    """Return an inverse factor of ``A + U Vᴴ`` apart from some suspect directions, and those.
+
+    If ``V`` is known to lie ``in_row_space``, an implicit null space need not be looked at.
+    """
     r = V.shape[1]
     size = np.sqrt(UhU.diagonal().real)  # from here on the columns of U have norm 1
     unit = nonzero(size)
     V, AhU, UhU = V * size, AhU / unit, UhU / unit / unit[:, None]
     old, factor = factor, factor.rescaled(scales)
-    factor, N1 = _free_null_directions(factor, V, eps)
+    untouched = in_row_space and not factor.N.orthonormal
+    factor, N1 = (factor, V[:, :0]) if untouched else _free_null_directions(factor, V, eps)
 
     appends = not AhU.any()  # new rows have C = 0, which halves the work
     X, passed = V if appends else np.concatenate([V, AhU], axis=1), [0.0]
@@ -80,9 +92,7 @@ def update(
     defect += (in_C * most_gain + in_sigma) * most
     F, norm, scaled_norm = _new_factor(factor, reflector, N1, T[:, trusted] / sigma)
     suspects = _directions(factor.F, reflector, N1, T[:, ~trusted])
-    return InverseFactor(
-        F, factor.N, factor.scales, norm, scaled_norm, defect, factor.leak
-    ), suspects
+    return replace(factor, F=F, norm=norm, scaled_norm=scaled_norm, defect=defect), suspects
 
 
 def _directions(F: ProductForm, out: Reflector, N1: Array, T: Array) -> Array:
@@ -110,7 +120,7 @@ def _new_factor(
         return factor.F.splice(out, X), norm, scaled
     norm, scaled = stretch * factor.norm, stretch * factor.scaled_norm
     if N1.size:
-        X = N1 @ adjoint(np.linalg.qr(adjoint(T[out.width :]), mode="r"))  # as large as N₁ T₂
+        X = N1 @ adjoint(qr_triangle(adjoint(T[out.width :])))  # as large as N₁ T₂
         norm, scaled = norm + norm_bound(X), scaled + norm_bound(d * X)
     return factor.F.mix(out, N1, T), norm, scaled
 

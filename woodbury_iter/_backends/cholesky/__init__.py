@@ -1,0 +1,1 @@
+"""Sparse Cholesky: the ordering and its cost, the engines, and the backend."""

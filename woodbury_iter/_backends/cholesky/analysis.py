@@ -1,0 +1,207 @@
+"""The order in which to eliminate the unknowns of a Gram matrix, and what the factor will cost."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.sparse.linalg import spilu
+
+from ..._support.linalg import Array
+from ..sparsity import narrow, pattern
+from .cvxopt import as_spmatrix, has_cholmod
+
+# A column with this many times the median count is a hub, which an ordering puts last.
+HUB = 20
+# A Gram matrix fuller than this has a full factor, whatever the order.
+FULL = 0.15
+# A band with at most this many times the entries of the matrix is not worth reordering.
+NARROW_BAND = 2
+# Nominal seconds for a flop in sparse and in dense elimination, and for an entry of a sparse or
+# dense factor through one factorisation and the solves that usually follow.
+SPARSE_FLOP, DENSE_FLOP, SPARSE_ENTRY, DENSE_ENTRY = 5e-10, 2e-11, 2e-7, 4e-8
+# A smaller dense corner does not repay its set-up.
+MIN_CORNER = 128
+# A factor counts as dense if its sparse columns have at most this share of the corner's entries.
+DENSE_SHARE = 0.02
+# SuperLU holds L and U, and then L again, each with its indices; the corner has three copies.
+SPARSE_BYTES, DENSE_BYTES = 48, 24
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """An order, and the entries in each column of the factor under it.
+
+    The last ``corner`` columns are so full that they are best treated as a dense matrix.
+    """
+
+    order: Array
+    counts: Array
+    corner: int
+    symbolic: list[Any] = field(default_factory=list)  # an engine's own, for it to reuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.order, self.counts, self.corner)
+
+    @property
+    def head(self) -> Array:
+        return self.counts[: len(self.counts) - self.corner]
+
+    @property
+    def is_dense(self) -> bool:
+        return bool(self.head.sum() <= DENSE_SHARE * self.corner**2)
+
+    @property
+    def bytes(self) -> float:
+        return SPARSE_BYTES * float(self.head.sum()) + DENSE_BYTES * self.corner**2
+
+    @property
+    def seconds(self) -> float:
+        return _seconds(self.head, self.corner)
+
+
+def _seconds(head: Array, corner: int) -> float:
+    sparse = SPARSE_FLOP * float(head @ head) + SPARSE_ENTRY * float(head.sum())
+    return sparse + DENSE_FLOP * corner**3 / 3 + DENSE_ENTRY * corner**2 / 2
+
+
+def hubs(G: Any) -> Array:
+    """Return the mask of the columns of ``G`` to eliminate last, without ordering them.
+
+    Minimum degree takes time quadratic in the length of a column. Hubs are so few that
+    their clique has no more entries than ``G``.
+    """
+    counts = np.diff(G.indptr)
+    most = min(int((2 * G.nnz) ** 0.5), len(counts) - 1)
+    return counts > max(HUB * np.median(counts), np.sort(counts)[-1 - most])
+
+
+def _by_colamd(A: sp.csr_array) -> Array:
+    """COLAMD orders ``AᴴA`` from ``A``. Unit columns make that square, and cause no fill.
+
+    An incomplete factorisation that drops everything is the cheap way to SuperLU's orders.
+    Its minimum degree gives slightly thinner factors, but can take minutes.
+    """
+    A = pattern(A[np.diff(A.indptr) > 1])
+    (m, n), tiny = A.shape, 1e-30
+    square = sp.eye_array(m + n, format="csr") + sp.csr_array(
+        (tiny * A.data, A.indices, np.r_[np.zeros(n, A.indptr.dtype), A.indptr]),
+        shape=(m + n, m + n),
+    )
+    options = {"drop_tol": 1e9, "fill_factor": 1, "relax": 1, "panel_size": 1}
+    lu = spilu(narrow(square.tocsc()), permc_spec="COLAMD", diag_pivot_thresh=0, **options)
+    return np.argsort(lu.perm_c[:n])
+
+
+def _by_amd(G: sp.csr_array) -> Array:
+    from cvxopt import amd
+
+    by_length, S = as_spmatrix(pattern(G).astype(float))
+    return by_length[np.asarray(amd.order(S))[:, 0]]
+
+
+def _postorder(lower: sp.csr_array) -> tuple[Array, Array]:
+    """Return a postorder of the elimination tree, and the parents in it; n is the root's.
+
+    The tree depends only on a spanning forest that prefers early rows, so the loop is short.
+    """
+    n = lower.shape[0]
+    rows = np.repeat(np.arange(1.0, n + 1), np.diff(lower.indptr))
+    forest = minimum_spanning_tree(
+        narrow(sp.csr_array((rows, lower.indices, lower.indptr), shape=(n, n)))
+    ).tocoo()
+    late, early = np.maximum(*forest.coords), np.minimum(*forest.coords)
+    edges, parent, top = np.argsort(late, kind="stable"), [n] * n, list(range(n))
+    for i, j in zip(late[edges].tolist(), early[edges].tolist(), strict=True):
+        while (k := top[j]) != j:
+            top[j], j = i, k
+        parent[j] = top[j] = i
+    # Going down from the root, each child is given the next stretch of its parent's places.
+    size, free = [1] * (n + 1), [0] * (n + 1)
+    for j, k in enumerate(parent):
+        size[k] += size[j]
+    free[n], place = n, [n] * (n + 1)
+    for j in range(n - 1, -1, -1):
+        place[j] = free[j] = free[parent[j]] - 1
+        free[parent[j]] -= size[j]
+    places = np.array(place)
+    order = np.argsort(places[:n])
+    return order, places[np.array(parent)[order]]
+
+
+def _meeting_points(parent: Array, left: Array, right: Array) -> Array:
+    """Return common ancestors in a postordered tree: the largest parent in ``left:right``."""
+    level, result = np.frexp(right - left)[1] - 1, np.empty_like(left)
+    table = parent
+    for k in range(int(level.max(initial=-1)) + 1):
+        at = np.flatnonzero(level == k)
+        result[at] = np.maximum(table[left[at]], table[right[at] - 2**k])
+        table = np.maximum(table[: -(2**k)], table[2**k :])
+    return result
+
+
+def _lower(G: sp.csr_array, order: Array) -> sp.csr_array:
+    position, entries = np.argsort(order).astype(np.int32), G.tocoo()
+    i, j = position[entries.row], position[entries.col]
+    below = i > j
+    return sp.csr_array((np.ones(below.sum(), bool), (i[below], j[below])), shape=G.shape)
+
+
+def _analysed(G: sp.csr_array, order: Array) -> Analysis:
+    """Count the factor's entries exactly, as Gilbert, Ng and Peyton do, and pick its corner.
+
+    Row i of the factor is the union of the tree's paths from the entries of row i of ``G`` up
+    to i. Weights of +1 where paths start and −1 where they meet sum to that over each subtree.
+    """
+    n = len(order)
+    post, parent = _postorder(_lower(G, order))
+    order = order[post]
+    rows = sp.csr_array(_lower(G, order) + sp.eye_array(n, dtype=bool, format="csr"))
+    rows.sort_indices()
+    follows = np.ones(rows.nnz, bool)
+    follows[rows.indptr[:-1]] = False
+    meetings = _meeting_points(parent, rows.indices[:-1][follows[1:]], rows.indices[follows])
+    weights = np.bincount(rows.indices, minlength=n + 1) - np.bincount(
+        np.r_[meetings, parent], minlength=n + 1
+    )
+    first = np.arange(n + 1)  # of each subtree
+    np.minimum.at(first, parent, np.arange(n))
+    while not np.array_equal(first, deeper := first[first]):
+        first = deeper
+
+    def over_subtrees(values: Array) -> Array:
+        total = np.r_[0, np.cumsum(values[:n])]
+        return total[1:] - total[first[:n]]
+
+    counts = over_subtrees(weights).astype(float)
+    lengths = MIN_CORNER / 4 * 2 ** np.arange(0, np.log2(4 * counts.max() / MIN_CORNER), 0.5)
+    corners = [np.zeros(n, bool), *(over_subtrees(counts >= length) > 0 for length in lengths)]
+    corners = [each for each in corners if not 0 < each.sum() < MIN_CORNER]
+    corner = min(corners, key=lambda each: _seconds(counts[~each], int(each.sum())))
+    last = np.argsort(corner, kind="stable")
+    return Analysis(order[last], counts[last], int(corner.sum()))
+
+
+def analyse(A: sp.csr_array, G: sp.csr_array) -> Analysis:
+    """Order ``G = AᴴA``, which has no empty row."""
+    n = G.shape[0]
+    if n <= MIN_CORNER or G.nnz > FULL * n * n:
+        return Analysis(np.arange(n), np.arange(n, 0.0, -1), n)
+    G = G + sp.eye_array(n, format="csr") if not G.diagonal().all() else G  # it may underflow
+    reach = np.minimum.reduceat(G.indices, G.indptr[:-1])
+    band = np.cumsum(np.bincount(reach, minlength=n)) - np.arange(n, dtype=float)
+    if band.sum() <= NARROW_BAND * G.nnz / 2:
+        return Analysis(np.arange(n), band, 0)
+    last = hubs(G)
+    rest = np.flatnonzero(~last)
+    inner = G[rest][:, rest] if last.any() else G
+
+    def with_hubs(order: Array) -> Analysis:
+        return _analysed(G, np.r_[rest[order], np.flatnonzero(last)])
+
+    if has_cholmod():
+        return with_hubs(_by_amd(inner))
+    return with_hubs(_by_colamd(A[:, rest] if last.any() else A))

@@ -1,0 +1,182 @@
+"""Sparse Cholesky engines. Each is the map ``Pᵀ L⁻ᴴ`` for ``P (G + shift) Pᵀ = L Lᴴ``.
+
+Both raise ArithmeticError if ``G`` is not positive definite. Neither library's factor
+pickles, so an engine is pickled as ``G`` and factorised again.
+"""
+
+import threading
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import get_blas_funcs
+from scipy.sparse.linalg import splu
+
+from ..._support.linalg import PANEL, Array, adjoint, by_parts, panels
+from ..sparsity import SYMMETRIC, narrow
+from .analysis import Analysis
+from .cvxopt import as_spmatrix
+
+# Wider solves wake the threads of SciPy's BLAS, which then spin and stall those of NumPy's.
+# A few columns do not repay that.
+THIN_PANEL = 3
+# Columns with more entries than this in the corner update it as dense panels of this width.
+LONG_UPDATE, UPDATE_PANEL = 48, 256
+
+_CHOLMOD_OPTIONS = threading.Lock()
+
+
+class Engine:
+    order: Array
+
+    def __init__(self, G: sp.csr_array, shift: Array, analysis: Analysis) -> None:
+        self.G, self.shift, self.analysis, self.shape = G, shift, analysis, G.shape
+        self.order = analysis.order
+        pivots = self._factorize(G + sp.diags_array(shift, format="csr"), analysis)
+        if not (pivots > 0).all():
+            raise ArithmeticError("a pivot is not positive")
+        self.position, self.logdet = np.argsort(self.order), float(np.log(pivots).sum())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.G, self.shift, self.analysis)
+
+    def _factorize(self, G: sp.csr_array, analysis: Analysis) -> Array:
+        """Return the pivots."""
+        raise NotImplementedError
+
+    def _solve(self, X: Array, adjoint: bool) -> Array:
+        raise NotImplementedError
+
+    def _in_own_type(self, X: Array, adjoint: bool) -> Array:
+        def solve(Z: Array) -> Array:
+            # More than a PANEL would fall out of cache between supernodes.
+            width = PANEL if Z.shape[1] >= PANEL or self.analysis.corner else THIN_PANEL
+            parts = [self._solve(panel, adjoint) for panel in panels(Z, width)]
+            return np.hstack(parts) if parts[1:] else parts[0]
+
+        if X.size == 0:
+            return X
+        return solve(X.astype(complex)) if self.G.dtype.kind == "c" else by_parts(solve, X)
+
+    def apply(self, Y: Array) -> Array:
+        return self._in_own_type(Y, adjoint=False).take(self.position, axis=0)
+
+    def apply_adjoint(self, X: Array) -> Array:
+        return self._in_own_type(X.take(self.order, axis=0), adjoint=True)
+
+
+def _natural_lu(M: Any, **options: Any) -> Any:
+    try:
+        lu = splu(narrow(sp.csc_array(M)), permc_spec="NATURAL", **SYMMETRIC, **options)
+    except RuntimeError as error:  # for a zero pivot, and for a failed allocation too
+        raise (ArithmeticError if "singular" in str(error) else MemoryError)(error) from error
+    if not np.array_equal(lu.perm_r, np.arange(M.shape[0])):
+        raise ArithmeticError("a pivot is zero")
+    return lu
+
+
+def _subtract_gram(S: Array, W: sp.csc_array) -> None:
+    """Subtract ``W Wᴴ`` from ``S``."""
+    long = np.diff(W.indptr) > LONG_UPDATE
+    short = W[:, ~long]
+    S -= (short @ adjoint(short)).toarray()
+    for columns in panels(np.flatnonzero(long)[None], UPDATE_PANEL):
+        panel = W[:, columns[0]].toarray()
+        rows = np.flatnonzero(panel.any(axis=1))
+        if 2 * len(rows) > len(S):
+            S -= panel @ adjoint(panel)
+        else:
+            S[np.ix_(rows, rows)] -= panel[rows] @ adjoint(panel[rows])
+
+
+class SuperLU(Engine):
+    """SuperLU for the sparse columns, and LAPACK, which is far faster, for the dense corner."""
+
+    def _factorize(self, G: sp.csr_array, analysis: Analysis) -> Array:
+        n, k = G.shape[0], len(analysis.head)
+        G = G[self.order][:, self.order] if k else G
+        self.k, pivots, corner = k, np.ones(n), (G[k:, k:] if k else G).toarray()
+        if k:
+            # With unit columns in the corner's place, L comes out as [L₁₁, 0; L₂₁, I].
+            unit = sp.eye_array(n, n - k, k=-k, format="csc")
+            thin = analysis.head.mean() < PANEL  # then supernodes only cost time
+            options = {"relax": 1, "panel_size": 1} if thin else {}
+            lu = _natural_lu(
+                sp.hstack([G[:, :k].tocsc(), unit], format="csc") if k < n else G, **options
+            )
+            pivots, L = lu.U.diagonal().real, sp.csc_array(lu.L)
+            del lu
+            if not (pivots > 0).all():
+                return pivots
+            # SuperLU's solves with a triangular matrix are far faster than spsolve_triangular.
+            self.L, self.roots = _natural_lu(L, **options), np.sqrt(pivots)[:, None]
+            if k < n:
+                _subtract_gram(corner, sp.csc_array(L[k:, :k] @ sp.diags_array(self.roots[:k, 0])))
+        if k < n:
+            try:
+                self.corner = np.linalg.cholesky(corner)
+            except np.linalg.LinAlgError as error:
+                raise ArithmeticError(error) from error
+            pivots[k:] = self.corner.diagonal().real ** 2
+        return pivots
+
+    def _in_corner(self, X: Array, adjoint: bool) -> Array:
+        """Solve by BLAS on the transpose, which is stored by columns as BLAS wants it."""
+        trsv, trsm = get_blas_funcs(("trsv", "trsm"), (self.corner,))
+        X, trans = (X, 1) if adjoint else (X.conj(), 0)
+        if X.shape[1] == 1:
+            X = trsv(self.corner.T, X[:, 0], trans=trans)[:, None]
+        else:
+            X = trsm(1.0, self.corner.T, X, trans_a=trans)
+        return X if adjoint else X.conj()
+
+    def _solve(self, X: Array, adjoint: bool) -> Array:
+        k = self.k
+        if k == 0:
+            return self._in_corner(X, adjoint)
+        X = (self.L.solve(X) if adjoint else X) / self.roots
+        if k < len(X):
+            X[k:] = self._in_corner(X[k:], adjoint)
+        return X if adjoint else self.L.solve(X, "H")
+
+
+class Cholmod(Engine):
+    """CHOLMOD, as bundled in the wheels of cvxopt."""
+
+    # cholmod_solve's codes for the systems L, Lᴴ, D and P.
+    L, LH, D, P = 4, 5, 6, 7
+
+    def _factorize(self, G: sp.csr_array, analysis: Analysis) -> Array:
+        from cvxopt import cholmod, matrix
+
+        by_length, S = as_spmatrix(G)
+        # Let CHOLMOD choose between its supernodal LLᴴ and its simplicial LDLᴴ, whose solves
+        # are far faster on a thin factor. cvxopt has only global options.
+        with _CHOLMOD_OPTIONS:
+            saved, cholmod.options = cholmod.options, {"supernodal": 1, "nmethods": 1}
+            try:
+                self.factor = cholmod.symbolic(
+                    S, matrix(np.argsort(by_length)[self.order].astype(np.int64))
+                )
+                cholmod.numeric(S, self.factor)
+            finally:
+                cholmod.options = saved
+        inverse_pivots = self._system(np.ones((len(by_length), 1), G.dtype), self.D).real
+        self.weights = np.sqrt(np.abs(inverse_pivots))
+        self.order = self._system(by_length[:, None].astype(G.dtype), self.P)[:, 0].real.astype(int)
+        with suppress(ValueError):  # only the supernodal form has a diagonal other than 1
+            return np.asarray(cholmod.diag(self.factor))[:, 0].real ** 2
+        return 1 / inverse_pivots[:, 0]
+
+    def _solve(self, X: Array, adjoint: bool) -> Array:
+        if adjoint:
+            return self.weights * self._system(X, self.L)
+        return self._system(self.weights * X, self.LH)
+
+    def _system(self, X: Array, system: int) -> Array:
+        from cvxopt import cholmod, matrix
+
+        B = matrix(np.asfortranarray(X))
+        cholmod.solve(self.factor, B, sys=system)
+        return np.asarray(B)

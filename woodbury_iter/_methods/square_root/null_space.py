@@ -1,0 +1,180 @@
+"""A null space that stays implicit in a shifted Cholesky factor.
+
+Some columns ``Z`` of the inverse factor are nearly null, and nearly orthonormal once scaled; the
+others are ``F``. The basis of the null space is
+
+    N = (I − F (A F)⁺ A) Z,
+
+applied and never stored, so its cost does not depend on how many columns it has. Changes splice
+it like any other `ProductForm`. As it is not quite orthonormal, a projection is a small
+least-squares problem: conjugate gradients solve that with ``Z``, and ``N`` refines the result.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from woodbury_iter._methods.product_form import Stored
+from woodbury_iter._support.linalg import panels
+
+from ..._matrices.base import Matrix, normal_residual
+from ..._support.linalg import EPS, STALLED, Array, adjoint, largest, nonzero, norms, probes
+from ..._support.results import CheckFailed
+from ..krylov import solve_by_cg
+from ..product_form import Core, ProductForm, Reflector, Stage
+from ..rank_rule import negligible, noise_level
+from ..restart import NOISE_SLACK
+from .certificate import MAX_STEPS, SPARE, gram_step, settle, widths
+from .factor import InverseFactor
+
+# Each round of a projection gains half the digits, within this many iterations.
+ROUND_TOLERANCE, ROUND_ITERATIONS, MAX_ROUNDS = 1e-8, 1000, 12
+# Probes of the columns' lengths, and the factor by which their plain estimate may be off.
+LENGTH_PROBES, LENGTH_DOUBT = 4, 8
+# Up to this many columns are orthonormalised by their Gram matrix, if a round would else take
+# more iterations than a floor plus a share of their number.
+MAX_WHITENED, MIN_TRIAL, TRIAL_SHARE = 3000, 20, 16
+
+
+@dataclass(frozen=True)
+class _Rough:
+    """``[K, Z W]``: the null vectors already known, and ``Z`` made nearly orthonormal."""
+
+    known: ProductForm
+    Z: Core
+    W: Core
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.Z.shape[0], self.known.shape[1] + self.Z.shape[1]
+
+    def apply(self, Y: Array) -> Array:
+        k = self.known.shape[1]
+        X = self.Z.apply(self.W.apply(Y[k:]))
+        return X + self.known.apply(Y[:k]) if k else X
+
+    def apply_adjoint(self, X: Array) -> Array:
+        Y = self.W.apply_adjoint(self.Z.apply_adjoint(X))
+        return np.vstack([self.known.apply_adjoint(X), Y])
+
+
+@dataclass(frozen=True)
+class _Cleaned:
+    """The rough basis after some ``steps`` of ``x ← x − F FᴴAᴴA x``."""
+
+    rough: _Rough
+    matrix: Matrix
+    factor: InverseFactor
+    steps: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rough.shape
+
+    def apply(self, Y: Array) -> Array:
+        X = self.rough.apply(Y)
+        for _ in range(self.steps):
+            X = X + gram_step(self.matrix, self.factor, normal_residual(self.matrix, X)[0])
+        return X
+
+    def apply_adjoint(self, X: Array) -> Array:
+        for _ in range(self.steps):
+            X = X + normal_residual(self.matrix, gram_step(self.matrix, self.factor, X))[0]
+        return self.rough.apply_adjoint(X)
+
+
+class ImplicitBasis(ProductForm):
+    """A basis that is well conditioned, though not orthonormal."""
+
+    core: _Cleaned
+    orthonormal = False
+
+    def _with(self, stage: Stage, k: int) -> ProductForm:
+        return ImplicitBasis(self.core, (*self.stages, stage), k)
+
+    def project_out(self, X: Array) -> Array:
+        factor, rough = self.core.factor, ProductForm(self.core.rough, self.stages, self.shape[1])
+        near = self if factor.stretch > 1 else rough  # beside weak directions, Z is far from null
+        noise = NOISE_SLACK * EPS * max(factor.scaled_norm, 1.0)
+        previous, done = None, np.zeros(X.shape[1], bool)
+        for _ in range(MAX_ROUNDS):
+            C = solve_by_cg(
+                lambda Y: near.apply_adjoint(near.apply(Y)),
+                (near if previous is None else self).apply_adjoint(X),
+                ROUND_TOLERANCE,
+                ROUND_ITERATIONS,
+            )
+            step = self.apply(C)
+            X = X - step
+            size, length = norms(step), norms(X)
+            if previous is None:
+                previous = floor = size + length
+                continue
+            ratio = np.minimum(size / nonzero(previous), 1)
+            done |= size * np.maximum(ratio, ROUND_TOLERANCE) <= EPS * (length + EPS * floor)
+            done |= (ratio > STALLED) & (size <= noise * length)
+            if done.all():
+                return X
+            previous = size
+        raise CheckFailed("the projection off the null space does not converge")
+
+
+def _weights(Z: Core) -> Array:
+    """Estimate one over the length of each column, exactly where the columns are orthogonal."""
+    n, p = Z.shape
+    signs = np.sign(probes(p, LENGTH_PROBES, seed=9))
+    seen = Z.apply_adjoint(np.hstack([probes(n, LENGTH_PROBES, seed=10), Z.apply(signs)]))
+    plain = np.mean(np.abs(seen[:, :LENGTH_PROBES]) ** 2, axis=1)
+    sharp = np.mean(seen[:, LENGTH_PROBES:].real * signs, axis=1)
+    return np.maximum(sharp, plain / LENGTH_DOUBT)[:, None] ** -0.5
+
+
+def _whitener(Z: Core) -> Core:
+    """Return ``W`` such that ``Z W`` is well conditioned: weights, where they are enough."""
+    w, p = _weights(Z), Z.shape[1]
+
+    def gram(Y: Array) -> Array:
+        return w * Z.apply_adjoint(Z.apply(w * Y))
+
+    try:
+        if p <= MAX_WHITENED:
+            solve_by_cg(gram, probes(p, 1), ROUND_TOLERANCE, MIN_TRIAL + p // TRIAL_SHARE)
+    except CheckFailed:
+        squares, vectors = np.linalg.eigh(np.hstack([gram(Y) for Y in panels(np.eye(p), 256)]))
+        return Stored(w * vectors / np.sqrt(np.maximum(squares, EPS * squares[-1])))
+    return Stored(sp.diags_array(w[:, 0], format="csr"))
+
+
+def with_implicit_null_space(
+    matrix: Matrix, factor: InverseFactor, Z: Core, rcond: float
+) -> InverseFactor:
+    """Complete an inverse factor with the nearly null columns ``Z``.
+
+    The few directions among them that are not null are found by subspace iteration, and settled.
+    """
+    d, rough = nonzero(factor.scales)[:, None], _Rough(factor.N, Z, _whitener(Z))
+    X, steps, previous = rough.apply(probes(rough.shape[1], 1)), 0, np.inf
+    while steps < MAX_STEPS:  # count the steps that still change a null vector
+        step = gram_step(matrix, factor, normal_residual(matrix, X)[0])
+        X, size = X + step, largest(norms(d * step) / norms(d * X))
+        if steps and (size <= EPS * max(factor.scaled_norm, 1) or size > STALLED * previous):
+            break
+        steps, previous = steps + 1, size
+    N = ImplicitBasis(_Cleaned(rough, matrix, factor, steps))
+    for width in widths(N.shape, 1):
+        Y = N.apply_adjoint(normal_residual(matrix, N.apply(probes(N.shape[1], width)))[0])
+        Y = np.linalg.qr(Y)[0]
+        Q = np.linalg.qr(d * N.apply(Y))[0]
+        _, sigma, Th = np.linalg.svd(matrix.matmat(Q / d), full_matrices=False)
+        leaks = ~negligible(matrix, sigma, max(rcond, noise_level(matrix)))
+        if width == N.shape[1] or leaks.sum() <= max(width - SPARE // 2, 0):
+            break
+    T = adjoint(Th)[:, leaks]
+    N1 = (
+        N.splice(Reflector(N.apply_adjoint(normal_residual(matrix, Q @ T / d)[0]))) if T.size else N
+    )
+    factor = replace(factor, N=N1, leak=max(factor.leak, largest(sigma[~leaks])))
+    return settle(matrix, factor, Q @ T / d, rcond)

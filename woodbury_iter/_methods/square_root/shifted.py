@@ -1,0 +1,95 @@
+"""The inverse factor of ``A``, from the Cholesky factor of its shifted Gram matrix.
+
+A singular Gram matrix often factorises without complaint, and squaring loses the singular values
+below √ε. So ``L Lᴴ = AᴴA + S²``, with a diagonal ``S`` at the level of rounding, and ``L⁻ᴴ`` is
+judged against ``A`` itself. Each of its columns has ``‖A f‖² + ‖S f‖² = 1``. Those in which the
+shift dominates span the null space. The others are an inverse factor, or, if ``A`` has many weak
+directions, a preconditioner.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._matrices.base import Matrix
+from ..._support.linalg import Array, largest, probes
+from ..._support.results import CheckFailed
+from ..product_form import Core, ProductForm, Reflector
+from ..pseudoinverse import Settings
+from ..rank_rule import noise_level
+from .certificate import measure, settle, verify_null_space, weak_directions
+from .factor import InverseFactor
+from .factorization import SquareRoot, embedded
+from .null_space import with_implicit_null_space
+
+# A column is taken for null if these probes put ‖A f‖² below this.
+PIVOT_PROBES, NULL_PIVOT = 3, 1e-4
+# Dense treatment is the quicker one for this many null vectors, or for this many unknowns.
+FEW_NULL, FEW_UNKNOWNS = 8, 256
+# It is the safer one where scales differ by this factor, as long as it has this many entries.
+UNEQUAL_SCALES, DENSE_ENTRIES = 1e4, 2**22
+# Taking out the directions in which ‖A x‖ is below these multiples of ‖S x‖ leaves a defect of
+# 1e-3, or at least a good preconditioner.
+SHIFT_MATTERS, SHIFT_DOMINATES = 32, 2
+
+
+@dataclass(frozen=True)
+class _Columns:
+    core: Core
+    index: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.core.shape[0], len(self.index)
+
+    def apply(self, Y: Array) -> Array:
+        whole = np.zeros((self.core.shape[1], Y.shape[1]), Y.dtype)
+        whole[self.index] = Y
+        return self.core.apply(whole)
+
+    def apply_adjoint(self, X: Array) -> Array:
+        return self.core.apply_adjoint(X).take(self.index, axis=0)
+
+
+def _without_weak(factor: InverseFactor, shift: Array, level: float) -> tuple[InverseFactor, Array]:
+    Y = weak_directions(factor.F, shift, level, counted=True)
+    return replace(factor, F=factor.F.splice(Reflector(Y))), factor.F.apply(Y)
+
+
+def factor_shifted(
+    matrix: Matrix, core: Core, live: Array, shift: Array, settings: Settings
+) -> SquareRoot:
+    """Certify ``core = L⁻ᴴ``, which covers the ``live`` columns; ``shift`` is the diagonal of S."""
+    factor = replace(embedded(core, live, matrix.scales), shifted=True)
+    whole, n, d = factor.F, len(live), matrix.scales[live]
+    if n <= FEW_UNKNOWNS:
+        return SquareRoot.certified(matrix, *_without_weak(factor, shift, SHIFT_MATTERS), settings)
+    seen = whole.apply_adjoint(matrix.rmatmat(probes(matrix.shape[0], PIVOT_PROBES, seed=11)))
+    null = np.mean(np.abs(seen) ** 2, axis=1) < NULL_PIVOT
+    Z, p = _Columns(whole, np.flatnonzero(null)), int(null.sum())
+    if p:
+        factor = replace(factor, F=ProductForm(_Columns(whole, np.flatnonzero(~null))))
+    X = np.zeros((n, 0))
+    try:
+        factor = measure(matrix, factor)
+    except CheckFailed:  # a null vector that no single pivot shows
+        factor, X = _without_weak(factor, shift, SHIFT_DOMINATES)
+        factor = measure(matrix, factor)
+    unequal = largest(d) > UNEQUAL_SCALES * d.min() and n * p <= DENSE_ENTRIES
+    if p and (p <= FEW_NULL or unequal):
+        X, p = np.hstack([X, Z.apply(np.eye(p))]), 0
+    cutoff, rank = min(settings.rcond, noise_level(matrix)), factor.rank
+    settled = settle(matrix, factor, X, cutoff)
+    factor = (
+        replace(settled, defect=factor.defect) if settled.rank == rank else measure(matrix, settled)
+    )
+    factor = factor.with_estimated_norms()
+    if p:
+        rank, factor = factor.rank, with_implicit_null_space(matrix, factor, Z, cutoff)
+        if factor.rank > rank or factor.defect == np.inf:
+            return SquareRoot.certified(matrix, factor, X[:, :0], settings)
+    elif X.size:
+        factor = verify_null_space(matrix, factor, noise_level(matrix))
+    return SquareRoot(matrix, factor, settings)
