@@ -86,7 +86,7 @@ def as_block(
     if ndim not in (1, 2):
         raise ValueError(f"{name} must have one or two dimensions, but has shape {value.shape}")
     if isinstance(value, np.ndarray):
-        array = value.astype(double(dtype)) if copy else value
+        array = value.astype(double(dtype), order="F") if copy else value  # thin blocks, by columns
         return Dense(array[:, None] if ndim == 1 else array, dtype, mapped=_is_mapped(array)), ndim
     if sp.issparse(value):
         return Sparse(_canonical(value, dtype, copy), dtype), ndim

@@ -38,6 +38,15 @@ def _precondition(M: Map | None, p: Array) -> tuple[Array, Array]:
     return v, np.sqrt(np.maximum(inner(p, v), 0))
 
 
+def _plus_multiple(X: Array, factors: Array, spare: Array) -> Array:
+    """Return ``X + factors · spare``, in the memory of ``spare`` if its type allows."""
+    if X.dtype != spare.dtype:
+        return X + factors * spare
+    spare *= factors
+    spare += X
+    return spare
+
+
 def _golub_kahan(A: Matrix, M: Map | None, B: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Yield ``β, α, v`` and ``α M⁻¹v`` from
 
@@ -50,7 +59,7 @@ def _golub_kahan(A: Matrix, M: Map | None, B: Array) -> Iterator[tuple[Array, Ar
         v, alpha = _precondition(M, p)
         v = v / nonzero(alpha)
         yield beta, alpha, v, p
-        u = A.matmat(v) - alpha * u
+        u = _plus_multiple(A.matmat(v), -alpha, u)
         beta = norms(u)
         u /= nonzero(beta)
         p = A.rmatmat(u) - (beta / nonzero(alpha)) * p

@@ -8,6 +8,7 @@ to store and to apply, whatever the core is.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -47,7 +48,11 @@ class Stored:
         return self.entries @ Y
 
     def apply_adjoint(self, X: Array) -> Array:
-        return (self.entries.T @ X.conj()).conj()
+        return (self._transposed @ X.conj()).conj()
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.entries.T
 
 
 class Reflector:
@@ -92,7 +97,7 @@ class Stage:
     out: Reflector
     X: Array
     T: Array
-    L: Any = None
+    L: Stored | None = None
 
     @property
     def cost(self) -> int:
@@ -132,7 +137,7 @@ class ProductForm:
             tails.append(tail)
         X = self.core.apply(Y)
         for stage in self.stages:
-            X, tail = X if stage.L is None else stage.L @ X, tails.pop()
+            X, tail = X if stage.L is None else stage.L.apply(X), tails.pop()
             X = X + stage.X @ tail if len(tail) else X
         return X
 
@@ -144,7 +149,7 @@ class ProductForm:
         tails = []
         for stage in reversed(self.stages):
             tails.append(adjoint(stage.X) @ X)
-            X = X if stage.L is None else stage.L.T @ X
+            X = X if stage.L is None else stage.L.apply_adjoint(X)
         Y = self.core.apply_adjoint(X)
         for stage in self.stages:
             if sizes is not None:
@@ -171,7 +176,7 @@ class ProductForm:
     def select(self, L: Any) -> ProductForm:
         """Return ``L B`` for a real sparse ``L``."""
         k, none = self.shape[1], np.zeros((L.shape[0], 0))
-        return self._with(Stage(Reflector(np.zeros((k, 0))), none, none[:0], L), k)
+        return self._with(Stage(Reflector(np.zeros((k, 0))), none, none[:0], Stored(L)), k)
 
     def _with(self, stage: Stage, k: int) -> ProductForm:
         chain = ProductForm(self.core, (*self.stages, stage), k)

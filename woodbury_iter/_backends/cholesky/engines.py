@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import get_blas_funcs
 from scipy.sparse.linalg import splu
 
 from ..._support.linalg import PANEL, Array, adjoint, by_parts, panels
@@ -23,6 +22,8 @@ from .cvxopt import as_spmatrix
 THIN_PANEL = 3
 # Columns with more entries than this in the corner update it as dense panels of this width.
 LONG_UPDATE, UPDATE_PANEL = 48, 256
+# The corner's diagonal blocks of this size are inverted.
+CORNER_BLOCK = 128
 
 _CHOLMOD_OPTIONS = threading.Lock()
 
@@ -90,6 +91,27 @@ def _subtract_gram(S: Array, W: sp.csc_array) -> None:
             S[np.ix_(rows, rows)] -= panel[rows] @ adjoint(panel[rows])
 
 
+class _Corner:
+    """Substitution by blocks in a dense ``L``. SciPy's would set its threads against NumPy's."""
+
+    def __init__(self, L: Array) -> None:
+        self.L = L
+        self.blocks = [slice(j, j + CORNER_BLOCK) for j in range(0, len(L), CORNER_BLOCK)]
+        self.inverses = [np.linalg.inv(adjoint(L[block, block])) for block in self.blocks]
+
+    def solve(self, X: Array, forward: bool) -> Array:
+        """Return ``L⁻¹X`` if ``forward``, and else ``L⁻ᴴX``."""
+        X, steps = X.copy(), list(zip(self.blocks, self.inverses, strict=True))
+        for block, inverse in steps if forward else reversed(steps):
+            left, done = self.L[block, : block.start], X[: block.start]
+            if forward:
+                X[block] = adjoint(inverse) @ (X[block] - left @ done)
+            else:
+                X[block] = inverse @ X[block]
+                done -= (left.T @ X[block].conj()).conj()
+        return X
+
+
 class SuperLU(Engine):
     """SuperLU for the sparse columns, and LAPACK, which is far faster, for the dense corner."""
 
@@ -115,29 +137,19 @@ class SuperLU(Engine):
                 _subtract_gram(corner, sp.csc_array(L[k:, :k] @ sp.diags_array(self.roots[:k, 0])))
         if k < n:
             try:
-                self.corner = np.linalg.cholesky(corner)
+                self.corner = _Corner(np.linalg.cholesky(corner))
             except np.linalg.LinAlgError as error:
                 raise ArithmeticError(error) from error
-            pivots[k:] = self.corner.diagonal().real ** 2
+            pivots[k:] = self.corner.L.diagonal().real ** 2
         return pivots
-
-    def _in_corner(self, X: Array, adjoint: bool) -> Array:
-        """Solve by BLAS on the transpose, which is stored by columns as BLAS wants it."""
-        trsv, trsm = get_blas_funcs(("trsv", "trsm"), (self.corner,))
-        X, trans = (X, 1) if adjoint else (X.conj(), 0)
-        if X.shape[1] == 1:
-            X = trsv(self.corner.T, X[:, 0], trans=trans)[:, None]
-        else:
-            X = trsm(1.0, self.corner.T, X, trans_a=trans)
-        return X if adjoint else X.conj()
 
     def _solve(self, X: Array, adjoint: bool) -> Array:
         k = self.k
         if k == 0:
-            return self._in_corner(X, adjoint)
+            return self.corner.solve(X, adjoint)
         X = (self.L.solve(X) if adjoint else X) / self.roots
         if k < len(X):
-            X[k:] = self._in_corner(X[k:], adjoint)
+            X[k:] = self.corner.solve(X[k:], adjoint)
         return X if adjoint else self.L.solve(X, "H")
 
 

@@ -30,8 +30,8 @@ from ..restart import NOISE_SLACK
 from .certificate import MAX_STEPS, SPARE, gram_step, settle, widths
 from .factor import InverseFactor
 
-# Each round of a projection gains half the digits, within this many iterations.
-ROUND_TOLERANCE, ROUND_ITERATIONS, MAX_ROUNDS = 1e-8, 1000, 12
+# Each round of a projection gains up to half the digits, within this many iterations.
+ROUND_TOLERANCE, ROUGHEST, ROUND_ITERATIONS, MAX_ROUNDS = 1e-8, 0.1, 1000, 12
 # Probes of the columns' lengths, and the factor by which their plain estimate may be off.
 LENGTH_PROBES, LENGTH_DOUBT = 4, 8
 # Up to this many columns are orthonormalised by their Gram matrix, if a round would else take
@@ -100,21 +100,22 @@ class ImplicitBasis(ProductForm):
         near = self if factor.stretch > 1 else rough  # beside weak directions, Z is far from null
         noise = NOISE_SLACK * EPS * max(factor.scaled_norm, 1.0)
         previous, done = None, np.zeros(X.shape[1], bool)
+
+        def gram(Y: Array) -> Array:
+            return near.apply_adjoint(near.apply(Y))
+
         for _ in range(MAX_ROUNDS):
-            C = solve_by_cg(
-                lambda Y: near.apply_adjoint(near.apply(Y)),
-                (near if previous is None else self).apply_adjoint(X),
-                ROUND_TOLERANCE,
-                ROUND_ITERATIONS,
-            )
-            step = self.apply(C)
+            C = self.apply_adjoint(X)
+            needed = np.min(EPS * norms(X) / nonzero(norms(C)), initial=ROUGHEST) / 4
+            tolerance = max(float(needed), ROUND_TOLERANCE)
+            step = self.apply(solve_by_cg(gram, C, tolerance, ROUND_ITERATIONS))
             X = X - step
             size, length = norms(step), norms(X)
             if previous is None:
                 previous = floor = size + length
                 continue
             ratio = np.minimum(size / nonzero(previous), 1)
-            done |= size * np.maximum(ratio, ROUND_TOLERANCE) <= EPS * (length + EPS * floor)
+            done |= size * np.maximum(ratio, tolerance) <= EPS * (length + EPS * floor)
             done |= (ratio > STALLED) & (size <= noise * length)
             if done.all():
                 return X

@@ -26,8 +26,8 @@ from .null_space import with_implicit_null_space
 
 # A column is taken for null if these probes put ‖A f‖² below this.
 PIVOT_PROBES, NULL_PIVOT = 3, 1e-4
-# Dense treatment is the quicker one for this many null vectors, or for this many unknowns.
-FEW_NULL, FEW_UNKNOWNS = 8, 256
+# Dense treatment is the quicker one for this many null vectors, unknowns, or flops of their QR.
+FEW_NULL, FEW_UNKNOWNS, FEW_FLOPS = 8, 256, 2**23
 # It is the safer one where scales differ by this factor, as long as it has this many entries.
 UNEQUAL_SCALES, DENSE_ENTRIES = 1e4, 2**22
 # Taking out the directions in which ‖A x‖ is below these multiples of ‖S x‖ leaves a defect of
@@ -78,7 +78,7 @@ def factor_shifted(
         factor, X = _without_weak(factor, shift, SHIFT_DOMINATES)
         factor = measure(matrix, factor)
     unequal = largest(d) > UNEQUAL_SCALES * d.min() and n * p <= DENSE_ENTRIES
-    if p and (p <= FEW_NULL or unequal):
+    if p and (p <= FEW_NULL or n * p * p <= FEW_FLOPS or unequal):
         X, p = np.hstack([X, Z.apply(np.eye(p))]), 0
     cutoff, rank = min(settings.rcond, noise_level(matrix)), factor.rank
     settled = settle(matrix, factor, X, cutoff)

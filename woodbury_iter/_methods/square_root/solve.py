@@ -118,7 +118,7 @@ class Seminormal(Pseudoinverse):
         loss = largest(norms(answer.X) / nonzero(norms(X)))
         if self.implicit and loss > CANCELLATION:
             again = self._basic(Dense(B.dense() - self.matrix.matmat(X)), Goal(), None)
-            X = X + self.truncation(again.X)
+            X = self.truncation(X + again.X)
         return answer._replace(X=X, error=answer.error * loss)
 
     def _basic(self, B: Matrix, goal: Goal, start: Start | None) -> Answer:
