@@ -74,7 +74,7 @@ def assert_solves(P, rng, tolerance=1e-11):
         ("grid", SparseCholesky, "factor"),
         ("wide grid", SparseCholesky, "factor"),
         ("two-way", SparseCholesky, "factor"),
-        ("large expander", LSQR, "iteration converges sooner"),
+        ("large expander", LSQR, "factor"),
     ],
 )
 def test_factorize_chooses_and_says_why(name, backend, reason, rng, caplog):
@@ -133,7 +133,7 @@ def test_factorize_passes_on_its_options(rng):
 )
 def test_refuses_what_would_exhaust_memory(backend):
     with pytest.raises(ValueError, match=r"would need about .* GB.*use"):
-        backend(scattered(600_000, 600_000, 3))
+        backend(scattered(300_000, 300_000, 4))
 
 
 def test_auto_engine_takes_cholmod_where_present():

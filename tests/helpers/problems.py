@@ -1,13 +1,16 @@
 """Random problems over shape, rank, conditioning, scale, type and kind of update."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass, fields
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 from scipy.linalg import LinAlgWarning
 
 from woodbury_iter import ConvergenceError, PseudoinverseUpdate, lstsq
+from woodbury_iter._methods.square_root import shifted
 
 from .backends import BACKENDS, ROOTED, paired, real_linear, unpaired
 from .reference import H, Reference, random, with_spectrum
@@ -28,7 +31,13 @@ CHOICES = {
     "twist": [
         "none", "none", "none", "none", "scaled rows", "penalty rows", "intercept", "real-linear",
     ],
+    "implicit": [False, True],  # whether a Cholesky factor treats its null space as a large one
+    "size": [1] * 15 + [6],  # multiplies the shape, for nullities of up to 135
 }  # fmt: skip
+
+
+def implicit_null_spaces():
+    return patch.multiple(shifted, FEW_NULL=0, FEW_UNKNOWNS=0, FEW_FLOPS=0)
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,8 @@ class Problem:
     update: str
     residual: float
     twist: str
+    implicit: bool
+    size: int
     seed: int
 
     @classmethod
@@ -51,9 +62,13 @@ class Problem:
         options = (CHOICES[field.name] for field in fields(cls)[:-1])
         return cls(*(choices[rng.integers(len(choices))] for choices in options), seed)
 
+    @property
+    def sides(self):
+        return tuple(self.size * side for side in self.shape)
+
     def build(self):
         """Return ``A``, a list of updates ``(U, V)``, and a source of random blocks."""
-        rng, (m, n), dtype = np.random.default_rng(self.seed), self.shape, np.dtype(self.dtype)
+        rng, (m, n), dtype = np.random.default_rng(self.seed), self.sides, np.dtype(self.dtype)
         single, complex_ = np.finfo(dtype).eps > 1e-10, dtype.kind == "c"
         power = 0.4 if single else 1  # the same difficulty, with fewer digits
 
@@ -143,14 +158,15 @@ class Problem:
         "warned" keeps it too, where it promises no digit, and says so.
         "unclear" has no gap at the rank threshold, so that no one answer is right.
         """
-        (A, updates, draw), (m, n) = self.build(), self.shape
+        (A, updates, draw), (m, n) = self.build(), self.sides
         reference = Reference(A, *updates)
         with np.errstate(under="ignore"):
             b = (reference.matrix if A.dtype.kind == "c" else reference.matrix.real) @ draw(n)
             b = (b + self.residual * self.scale * draw(m)).astype(A.dtype)
             c = (self.scale * draw(n)).astype(A.dtype)
         try:
-            solution, once, y, warned = self._solve(A, updates, b, c)
+            with implicit_null_spaces() if self.implicit else nullcontext():
+                solution, once, y, warned = self._solve(A, updates, b, c)
         except ConvergenceError as error:
             easy = reference.kappa <= 1e6 and reference.clear_gap and reference.eps < 1e-12
             allowed = not easy or "maxiter" in str(error) or self.backend == "custom"

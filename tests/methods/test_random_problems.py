@@ -11,7 +11,7 @@ from ..helpers.problems import CHOICES, Problem
 problems = st.builds(
     Problem,
     seed=st.integers(0, 2**32 - 1),
-    **{name: st.sampled_from(choices) for name, choices in CHOICES.items()},
+    **{name: st.sampled_from(choices) for name, choices in (CHOICES | {"size": [1]}).items()},
 )
 
 
@@ -31,7 +31,7 @@ def test_never_silently_wrong_nor_needlessly_refused(problem):
 
 @pytest.mark.parametrize("seed", [3542, 7199])
 def test_zero_columns_among_tiny_ones_do_not_swallow_the_solution(seed):
-    assert replace(Problem.drawn(seed), twist="none").outcome() == ("right", "")
+    assert replace(Problem.drawn(seed), twist="none", size=1).outcome() == ("right", "")
 
 
 @pytest.mark.parametrize("seed", range(150))

@@ -26,7 +26,7 @@ SPARSE_FLOP, DENSE_FLOP, SPARSE_ENTRY, DENSE_ENTRY = 5e-10, 2e-11, 2e-7, 4e-8
 # A smaller dense corner does not repay its set-up.
 MIN_CORNER = 128
 # A factor counts as dense if its sparse columns have at most this share of the corner's entries.
-DENSE_SHARE = 0.02
+DENSE_SHARE = 0.1
 # SuperLU holds L and U, and then L again, each with its indices; the corner has three copies.
 SPARSE_BYTES, DENSE_BYTES = 48, 24
 

@@ -1,0 +1,159 @@
+"""Work grows with the entries of a sparse matrix, and not with its null or weak directions."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsmr
+
+from woodbury_iter import (
+    LSQR,
+    ConvergenceError,
+    Jacobi,
+    PseudoinverseUpdate,
+    SparseCholesky,
+    edits,
+    lstsq,
+    regression,
+)
+from woodbury_iter._backends.cholesky import engines
+from woodbury_iter._methods.balanced import factorization
+
+from ..helpers import data
+from ..helpers.backends import DIRECT
+from ..helpers.memory import allocating_under
+from ..helpers.reference import random, relative_error
+from ..helpers.sparse import gradient, scattered, update_for
+
+both_engines = pytest.mark.parametrize("engine", DIRECT[1:])
+
+
+def components(count):
+    return sp.block_diag([gradient(3)] * count, format="csr")
+
+
+def smoother(n, penalty=1e12):
+    D = sp.diags_array([-1.0, 3.0, -3.0, 1.0], offsets=range(4), shape=(n - 3, n))
+    return sp.vstack([penalty**0.5 * D, sp.eye_array(n)], format="csr")
+
+
+def iterated(A, b):
+    return lsmr(A, b, atol=1e-15, btol=1e-15, conlim=0, maxiter=10_000)[0]
+
+
+@pytest.fixture
+def factors(monkeypatch):
+    """The shapes of the Gram matrices that get factorised."""
+    shapes, build = [], engines.Engine.__init__
+
+    def recorded(self, G, *rest):
+        shapes.append(G.shape[0])
+        build(self, G, *rest)
+
+    monkeypatch.setattr(engines.Engine, "__init__", recorded)
+    return shapes
+
+
+@both_engines
+def test_a_large_null_space_is_never_stored(engine, rng):
+    A, b = components(1500), random(rng, 18_000)
+    with allocating_under(13_500 * 1500):  # an eighth of a dense basis
+        solution = lstsq(SparseCholesky(A, engine=engine), b)
+    assert solution.rank == 8 * 1500
+    assert relative_error(solution.x, iterated(A, b)) < 1e-12
+
+
+@both_engines
+@pytest.mark.parametrize("change", ["update", "cut", "join", "column", "center"])
+def test_an_implicit_null_space_follows_changes(engine, change, rng):
+    A = sp.csr_array(components(140) * rng.uniform(0.5, 2, 1260))
+    solver = SparseCholesky(A, engine=engine)
+    P = {
+        "update": lambda: PseudoinverseUpdate(solver, *update_for(rng, A, 3)),
+        "cut": lambda: edits.delete_rows(solver, A[:, [0]].nonzero()[0]),
+        "join": lambda: edits.append_rows(solver, np.eye(1260)[3] - np.eye(1260)[30]),
+        "column": lambda: edits.delete_columns(solver, [5, 700]),
+        "center": lambda: edits.center(solver),
+    }[change]()
+    formed, b = P.matrix @ np.eye(P.shape[0]), random(rng, P.shape[1])
+    x, _, rank, _ = np.linalg.lstsq(formed, b, rcond=1e-11)
+    assert P.rank == rank
+    assert relative_error(P @ b, x) < 1e-11
+    assert relative_error(P.H @ (formed.T @ (formed @ x)), formed @ x) < 1e-11
+
+
+@both_engines
+def test_null_vectors_that_no_pivot_shows(engine, rng):
+    A, b = data.matrix("Maragal_3"), random(rng, 1690)
+    solution = lstsq(SparseCholesky(A, engine=engine), b)
+    assert solution.rank == 613
+    assert relative_error(solution.x, np.linalg.lstsq(A.toarray(), b, rcond=1e-12)[0]) < 1e-11
+
+
+@both_engines
+def test_weak_directions_need_only_a_few_iterations(engine, rng):
+    A, x = smoother(5000), np.sin(np.arange(5000) / 300)
+    solution = lstsq(SparseCholesky(A, engine=engine), A @ x)
+    assert (solution.rank, solution.iterations < 30) == (5000, True)
+    assert relative_error(solution.x, x) < 1e-8
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_intercept_in_the_first_column_spoils_no_factor(seed):
+    rng = np.random.default_rng(seed)
+    shares = [rng.lognormal(0, 1.5, count) for count in (150, 250)]
+    parts = [
+        sp.eye_array(len(p)).tocsr()[rng.choice(len(p), 20_000, p=p / p.sum())] for p in shares
+    ]
+    assert "stands in" not in repr(SparseCholesky(sp.hstack([np.ones((20_000, 1)), *parts])))
+
+
+def test_an_easy_problem_gets_no_factor_until_its_rank_is_read(factors, rng):
+    A, b = components(3000), random(rng, 36_000)
+    solution = lstsq(A, b)
+    assert relative_error(solution.x, iterated(A, b)) < 1e-12
+    assert factors == []
+    assert solution.rank == 8 * 3000
+    assert factors == [27_000]
+
+
+def test_a_hard_problem_gets_its_factor_soon(factors, rng):
+    solution = lstsq(smoother(20_000), random(rng, 39_997))
+    assert (factors, solution.iterations < 30) == ([20_000], True)
+
+
+def test_empty_rows_do_not_choose_the_side(factors, rng):
+    A = sp.vstack([scattered(300, 900, 4), sp.csr_array((900, 900))], format="csr")
+    b = random(rng, 1200)
+    assert relative_error(lstsq(SparseCholesky(A), b).x, iterated(A, b)) < 1e-10
+    assert factors == [300]
+
+
+def test_a_failed_search_for_the_null_space_is_not_repeated(monkeypatch, rng):
+    searches, search = [], factorization.find_null_space
+    monkeypatch.setattr(
+        factorization, "find_null_space", lambda *given: searches.append(1) or search(*given)
+    )
+    A = components(1000)
+    solver = LSQR(A, preconditioner=Jacobi())
+    with pytest.warns(Warning, match="dropped"):
+        x = edits.delete_rows(solver, [0]) @ np.ones(11_999)
+    assert relative_error(x, iterated(A[1:], np.ones(11_999))) < 1e-12
+    assert len(searches) == 1
+
+
+def test_a_hopeless_problem_is_refused_with_its_cause(rng):
+    A = data.matrix("lp_ken_11_T")
+    A = sp.diags_array(10 ** rng.uniform(-6, 6, A.shape[0])) @ A
+    with pytest.raises(ConvergenceError, match="too many singular values"):
+        lstsq(A, random(rng, A.shape[0]))
+
+
+def test_a_standard_error_with_many_redundant_dummies(rng):
+    unit = np.arange(4000) // 4
+    dummies = [sp.eye_array(1000).tocsr()[labels] for labels in (unit, unit // 2)]
+    x, y = random(rng, 2, 4000)
+    model = regression.fit(sp.hstack([x[:, None], *dummies]), y)
+    x, y = (v - np.bincount(unit, v)[unit] / 4 for v in (x, y))
+    error = np.linalg.norm(y - x * (x @ y) / (x @ x)) / np.sqrt(2999 * (x @ x))
+    assert model.rank == 1000
+    assert model.standard_errors(columns=[0]) == pytest.approx(error, rel=1e-10)
