@@ -12,7 +12,11 @@ from ._backends.preconditioners.amg import AMG
 from ._backends.preconditioners.jacobi import Jacobi
 from ._backends.preconditioners.sketch import Sketch
 from ._pseudoinverse import PseudoinverseUpdate, lstsq
+from ._stream import RecursiveLeastSquares
+from ._support.progress import progress
 from ._support.results import ConvergenceError, Solution
+
+__version__ = "0.1.0"
 
 __all__ = [
     "AMG",
@@ -23,9 +27,11 @@ __all__ = [
     "DenseQR",
     "Jacobi",
     "PseudoinverseUpdate",
+    "RecursiveLeastSquares",
     "Sketch",
     "Solution",
     "SparseCholesky",
     "factorize",
     "lstsq",
+    "progress",
 ]

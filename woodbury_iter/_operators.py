@@ -12,7 +12,8 @@ from scipy.sparse.linalg import LinearOperator
 from ._matrices.base import Matrix
 from ._matrices.inputs import as_array, as_right_side, refuse_masked
 from ._matrices.real_form import NATIVE, RealForm
-from ._support.linalg import Array
+from ._methods.product_form import Core
+from ._support.linalg import Array, Map
 
 
 class BlockOperator(LinearOperator):
@@ -133,3 +134,24 @@ class MatrixOperator(BlockOperator):
 
     def _backward(self, y: Any) -> Array:
         return self._product(self._matrix.rmatmat, 0, y)
+
+
+class MapOperator(BlockOperator):
+    """A map into the space of the unknowns, and from it too if ``square``."""
+
+    def __init__(self, core: Core, dtype: np.dtype[Any], form: RealForm, square: bool) -> None:
+        self._core, self._forms = core, (form if square else NATIVE, form)
+        n = core.shape[0] // (form.parts or (1, 1))[1]
+        super().__init__(dtype=form.dtype(dtype), shape=(n, n if square else core.shape[1]))
+
+    def _product(self, product: Map, backward: bool, x: Any) -> Array:
+        X, ndim = as_right_side(x, "x", self.shape[not backward])
+        Y = product(self._forms[backward].split(X.dense(), 1))
+        Y = self._forms[not backward].join(Y[:, 0] if ndim == 1 else Y, 1)
+        return Y.astype(np.result_type(self.dtype, X.dtype), copy=False)
+
+    def _forward(self, x: Any) -> Array:
+        return self._product(self._core.apply, False, x)
+
+    def _backward(self, y: Any) -> Array:
+        return self._product(self._core.apply_adjoint, True, y)

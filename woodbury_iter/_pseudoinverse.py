@@ -6,13 +6,24 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ._backends.base import AtASolver, gram_solve
-from ._backends.choice import factorize, for_one_solve
+from ._backends.choice import chosen_problem
 from ._backends.custom import adopt
-from ._matrices.inputs import as_factors, as_flag, as_number, as_right_side, as_update, check_finite
-from ._operators import BlockOperator, HermitianOperator, MatrixOperator
+from ._matrices.inputs import (
+    as_block,
+    as_damping,
+    as_factors,
+    as_flag,
+    as_number,
+    as_right_side,
+    as_update,
+    check_finite,
+)
+from ._methods.product_form import Mapped
+from ._operators import BlockOperator, HermitianOperator, MapOperator, MatrixOperator
 from ._problem import promise
 from ._problem.correction import correction
 from ._problem.problem import Problem
@@ -23,9 +34,16 @@ from ._support.results import Solution
 
 
 def resolve(
-    base: Any, rtol: float | None = None, refine: bool | None = None, once: bool = False
+    base: Any,
+    rtol: float | None = None,
+    refine: bool | None = None,
+    once: bool = False,
+    damp: Any = None,
 ) -> tuple[Problem, float, bool]:
-    """Return the problem of any ``base``, and the ``rtol`` and ``refine`` that apply to it."""
+    """Return the problem of any ``base``, and the ``rtol`` and ``refine`` that apply to it.
+
+    A bare matrix is damped here, before anything is factorised.
+    """
     rtol = None if rtol is None else as_number(rtol, "rtol", below=1)
     refine = None if refine is None else as_flag(refine, "refine")
     if isinstance(base, PseudoinverseUpdate):
@@ -35,11 +53,39 @@ def resolve(
         problem = getattr(base, "_problem", None)  # type: ignore[assignment]
         if not isinstance(problem, Problem):
             own = isinstance(base, AtASolver)
-            problem = (
-                adopt(base) if own else for_one_solve(base) if once else factorize(base)._problem
-            )
+            problem = adopt(base) if own else chosen_problem(base, once, damp)
         defaults = problem.backend.settings.default_rtol, True
     return problem, defaults[0] if rtol is None else rtol, defaults[1] if refine is None else refine
+
+
+def _damped(problem: Problem, damp: Any) -> Problem:
+    if damp is None:
+        return problem
+    damp = problem.form.damping(as_damping(damp, problem.shape[1]))
+    return problem if np.array_equal(damp, problem.damp) else problem.damped(damp)  # type: ignore[arg-type]
+
+
+def _as_solution(problem: Problem, value: Any, name: str, b: Any) -> Array:
+    """Check something that has the shape of the solution for ``b``."""
+    X = as_right_side(value, name, problem.shape[1])[0]
+    check_finite(X, name)
+    k = as_right_side(b, "b", problem.shape[0], lazy=True)[0].shape[1]
+    if X.shape[1] != k:
+        raise ValueError(f"{name} must have {k} columns like b, not {X.shape[1]}")
+    return problem.form.split(X.dense(), 1)
+
+
+def _request(problem: Problem, b: Any, x0: Any, **functions: Any) -> Request:
+    for name, function in functions.items():
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be callable, not {function!r}")
+    guess = None if x0 is None else _as_solution(problem, x0, "x0", b)
+    if guess is not None and "c" not in (
+        problem.dtype.kind,
+        as_block(b, "b", lazy=True)[0].dtype.kind,
+    ):
+        guess = guess.real
+    return Request(guess=guess, **functions)
 
 
 class PseudoinverseUpdate(BlockOperator):
@@ -62,6 +108,9 @@ class PseudoinverseUpdate(BlockOperator):
     refine : bool, optional
         False applies the update formula once, unchecked: on a direct backend a fixed linear
         map, as a preconditioner must be. The default is that of ``base``, or else True.
+    damp : float or (n,) array_like, optional
+        Minimise ``‖b − Â x‖² + ‖damp ∘ x‖²``. It replaces that of ``base``, which is the default.
+        The rank, `gram_inverse` and the accuracy then refer to the damped problem.
 
     Examples
     --------
@@ -81,13 +130,14 @@ class PseudoinverseUpdate(BlockOperator):
         *,
         rtol: float | None = None,
         refine: bool | None = None,
+        damp: Any = None,
     ) -> None:
-        problem, rtol, refine = resolve(base, rtol, refine)
+        problem, rtol, refine = resolve(base, rtol, refine, damp=damp)
         if U is not None or V is not None:
             factors = as_factors(U, V, problem.shape, copy=True, lazy=problem.backend.distributed)
             term = as_update(*problem.form.factors(*factors))
             problem = problem.updated(term, term.dtype)
-        self._adopt(problem, rtol, refine)
+        self._adopt(_damped(problem, damp), rtol, refine)
 
     def _adopt(self, problem: Problem, rtol: float, refine: bool) -> None:
         super().__init__(dtype=problem.form.dtype(problem.dtype), shape=problem.shape[::-1])
@@ -102,10 +152,10 @@ class PseudoinverseUpdate(BlockOperator):
         return operator
 
     def _forward(self, x: Any) -> Array:
-        return solve_given(self._problem, FORWARD, x, "b", self._rtol, self._refine).x
+        return solve_given(self._problem, FORWARD, x, "b", Request(self._rtol, self._refine)).x
 
     def _backward(self, y: Any) -> Array:
-        return solve_given(self._problem, ADJOINT, y, "c", self._rtol, self._refine).x
+        return solve_given(self._problem, ADJOINT, y, "c", Request(self._rtol, self._refine)).x
 
     def solve(
         self,
@@ -113,6 +163,8 @@ class PseudoinverseUpdate(BlockOperator):
         *,
         base_solution: Any = None,
         callback: Callable[[Array], object] | None = None,
+        x0: Any = None,
+        monitor: Callable[[Any], object] | None = None,
     ) -> Solution:
         """Return ``P @ b`` with its error estimate, iteration count and rank.
 
@@ -124,19 +176,20 @@ class PseudoinverseUpdate(BlockOperator):
             pass over ``A``. It is tested, and ignored if stale or of no use.
         callback : callable, optional
             Called as ``callback(x)`` with each iterate.
+        x0 : (n,) or (n, k) array_like, optional
+            A guess. It can save iterations, and never changes which solution comes back.
+        monitor : callable, optional
+            Called at each iteration with a record of ``iteration``, ``x``, ``residual_norm`` and
+            ``gradient_norm``, at the cost of one more pass. It may raise ``StopIteration`` to end
+            the solve with that iterate.
         """
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be callable, not {callback!r}")
-        operation = FORWARD
+        problem, operation = self._problem, FORWARD
+        request = _request(problem, b, x0, callback=callback, monitor=monitor)
         if base_solution is not None:
-            X0 = as_right_side(base_solution, "base_solution", self.shape[0])[0]
-            check_finite(X0, "base_solution")
-            k = as_right_side(b, "b", self.shape[1], lazy=True)[0].shape[1]
-            if X0.shape[1] != k:
-                raise ValueError(f"base_solution must have {k} columns like b, not {X0.shape[1]}")
-            X = self._problem.form.split(X0.dense(), 1)
-            operation = FORWARD._replace(run=partial(with_base_solution, self._problem, X))
-        return solve_given(self._problem, operation, b, "b", self._rtol, self._refine, callback)
+            X = _as_solution(problem, base_solution, "base_solution", b)
+            operation = FORWARD._replace(run=partial(with_base_solution, problem, X))
+        request = request._replace(rtol=self._rtol, refine=self._refine)
+        return solve_given(problem, operation, b, "b", request)
 
     def update(self, U: Any, V: Any) -> PseudoinverseUpdate:
         """Return the operator after one more update, paying only for the new columns."""
@@ -179,16 +232,47 @@ class PseudoinverseUpdate(BlockOperator):
         """``(ÂᴴÂ)⁺`` as an n×n LinearOperator, accurate to O(ε κ²)."""
         return HermitianOperator(partial(gram_solve, self._problem), self.shape[0], self.dtype)
 
+    @property
+    def preconditioner(self) -> LinearOperator | None:
+        """The fixed Hermitian n×n operator near ``(ÂᴴÂ)⁺`` that solves iterate with, or None."""
+        problem = self._problem
+        if (M := problem.pseudoinverse.preconditioner) is None:
+            return None
+        n = problem.matrix.shape[1]
+        return MapOperator(Mapped((n, n), M, M), problem.dtype, problem.form, square=True)
+
+    @property
+    def inverse_factor(self) -> LinearOperator | None:
+        """The n×k operator ``F`` for which ``Â F`` has nearly orthonormal columns.
+
+        It is a right preconditioner for SciPy's ``lsqr``. None without a factor or sketch.
+        """
+        problem = self._problem
+        F = problem.pseudoinverse.inverse_factor
+        return None if F is None else MapOperator(F, problem.dtype, problem.form, square=False)
+
+    def logdet(self) -> float:
+        """Return ``log det(ÂᴴÂ)``, damping included, to an absolute error of O(n ε κ²)."""
+        return self._problem.logdet()
+
     def __repr__(self) -> str:
         problem, (n, m) = self._problem, self.shape
         r = sum(term.rank for term in problem.since)
         changes = f"update of rank {r}" if r else "edited" if problem.changed else "no update"
-        name = problem.backend.name
+        name = problem.backend.name + ("" if problem.damp is None else ", damped")
         return f"<{n}x{m} PseudoinverseUpdate on {name}, {changes}, dtype={self.dtype}>"
 
 
 def lstsq(
-    base: Any, b: Any, U: Any = None, V: Any = None, *, rtol: float | None = None
+    base: Any,
+    b: Any,
+    U: Any = None,
+    V: Any = None,
+    *,
+    rtol: float | None = None,
+    damp: Any = None,
+    x0: Any = None,
+    monitor: Callable[[Any], object] | None = None,
 ) -> Solution:
     """Solve ``min ‖b − (A + U Vᴴ) x‖`` once.
 
@@ -202,7 +286,8 @@ def lstsq(
     >>> solution.x.round(12), solution.rank
     (array([2., 3.]), 2)
     """
-    problem, rtol, refine = resolve(base, rtol, once=True)
+    problem, rtol, refine = resolve(base, rtol, once=True, damp=damp)
+    request = _request(problem, b, x0, monitor=monitor)
     (m, n), lazy = problem.shape, problem.backend.distributed
     B, ndim = as_right_side(b, "b", m, lazy=lazy)
     operation = FORWARD
@@ -211,9 +296,11 @@ def lstsq(
         known, operation = share_one_pass(problem, left, right, B)
         term = as_update(left, right)
         problem = problem.updated(term, term.dtype, known)
+    if (damped := _damped(problem, damp)) is not problem:
+        problem, operation = damped, FORWARD
     check_finite(B, "b")
     B = problem.form.inward(B, 0)
     if refine:
         problem.fallbacks.best()
-    request = Request(rtol, refine, None, presenter(problem, B, ndim, 1))
+    request = request._replace(rtol=rtol, refine=refine, present=presenter(problem, B, ndim, 1))
     return promise.solve(problem, operation, B, request)

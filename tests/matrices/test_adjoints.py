@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 from woodbury_iter._matrices.base import selector
-from woodbury_iter._matrices.edited import Difference, Edit, Edited
+from woodbury_iter._matrices.edited import Difference, Edited
+from woodbury_iter._matrices.patch import Edit
 from woodbury_iter._matrices.inputs import as_matrix
 from woodbury_iter._matrices.proxies import Flipped, Surrogate
 from woodbury_iter._matrices.stored import Dense, Sparse, View
@@ -32,7 +33,7 @@ KINDS = {
     "sum": (plus(Dense(A), LowRank(Dense(U), Dense(V))), A + U @ H(V)),
     "rows replaced": (Edited(Dense(A), Edit(0, LINES, Dense(B))), REPLACED),
     "columns deleted": (Edited(Dense(A), Edit(1, LINES)), A[:, [0, 2, 3]]),
-    "difference": (Difference(Edited(Dense(A), Edit(0, LINES, Dense(B)))), H(B - A[LINES])),
+    "difference": (Difference(Dense(A), Edit(0, LINES, Dense(B)), A.dtype), H(B - A[LINES])),
     "flipped": (Flipped(Dense(H(A))), A),
     "surrogate": (Surrogate(Dense(A), Dense(2 * A)), A),
 }

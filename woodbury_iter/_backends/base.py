@@ -12,9 +12,10 @@ from .._matrices.inputs import as_number
 from .._matrices.real_form import form_of
 from .._methods.pseudoinverse import Settings
 from .._methods.rank_rule import NOISE, noise_level
-from .._problem.fallbacks import AFRESH, Backend
+from .._problem.backend import Backend
+from .._problem.fallbacks import AFRESH
 from .._problem.problem import Problem
-from .._problem.promise import GRAM, solve_given
+from .._problem.promise import GRAM, Request, solve_given
 from .._support.linalg import Array
 from .._support.results import logger
 
@@ -46,7 +47,7 @@ def require_entries(matrix: Matrix, backend: str) -> None:
 
 
 def gram_solve(problem: Problem, C: Any) -> Array:
-    return solve_given(problem, GRAM, C, "C").x
+    return solve_given(problem, GRAM, C, "C", Request()).x
 
 
 class Solver:

@@ -9,19 +9,22 @@ from typing import Any
 from scipy.sparse.csgraph import connected_components
 
 from .._matrices.base import Matrix
-from .._matrices.inputs import as_base, as_seed
+from .._matrices.inputs import as_base, as_damping, as_seed
+from .._matrices.real_form import form_of
+from .._matrices.stacked import with_damping
 from .._matrices.stored import Dense, Sparse
 from .._methods.factorization import Factorization
 from .._methods.pseudoinverse import Goal, Settings
-from .._problem.fallbacks import Backend
+from .._problem.backend import Backend
 from .._problem.lease import Lease, Rented, suits_iteration
 from .._problem.problem import Problem
 from .._support import memory
 from .._support.linalg import EPS, probes
-from .._support.results import CheckFailed
+from .._support.results import CheckFailed, logger
 from . import sparsity
-from .base import Solver, settings_for
+from .base import AtASolver, Solver, settings_for
 from .cholesky.backend import Cholesky, SparseCholesky, default_engine
+from .custom import Given
 from .dask_qr import DaskQR
 from .dense_qr import DenseQR, qr_backend
 from .iterative import LSQR, iterative_backend
@@ -95,13 +98,13 @@ def _iterates_quickly(matrix: Matrix, settings: Settings, offer: _Offer) -> bool
 
 
 def _choose_sparse(
-    matrix: Matrix, settings: Settings, may_rent: bool, once: bool
+    matrix: Matrix, system: Matrix, settings: Settings, may_rent: bool, once: bool
 ) -> tuple[type[Solver], Backend, str]:
     offer = _Offer(Cholesky(matrix, default_engine()))
-    if may_rent and not offer.is_cheap and suits_iteration(matrix):
+    if may_rent and not offer.is_cheap and suits_iteration(system):
         if once:
             return LSQR, offer.on_lease(settings, Lease(offer.price, free=0)), ""
-        if _iterates_quickly(matrix, settings, offer):
+        if _iterates_quickly(system, settings, offer):
             backend = offer.on_lease(settings, Lease(offer.price, weight=1 / LOYALTY))
             return LSQR, backend, "iteration converges sooner than a factor would pay"
     if offer.objection:
@@ -110,9 +113,9 @@ def _choose_sparse(
 
 
 def _choose(
-    matrix: Matrix, settings: Settings, may_rent: bool, once: bool
+    matrix: Matrix, system: Matrix, settings: Settings, may_rent: bool, once: bool
 ) -> tuple[type[Solver], Backend, str]:
-    """Return the class of a backend, the backend, and the reason for it."""
+    """Return the class of a backend, the backend, and the reason. ``system`` has any damping."""
     (m, n), lead = matrix.shape, matrix.split()[0][0]
     if matrix.distributed:
         return DaskQR, qr_backend(matrix, settings), "A is a Dask array"
@@ -123,25 +126,49 @@ def _choose(
         return DenseQR, qr_backend(matrix, settings), "A is dense"
     if lead.array.nnz > NEARLY_DENSE * m * n and min(m, n) > NARROW:
         return DenseQR, qr_backend(matrix, settings), "A is nearly dense"
-    return _choose_sparse(matrix, settings, may_rent, once)
+    return _choose_sparse(matrix, system, settings, may_rent, once)
 
 
-def _solver(A: Any, rcond: float | None, rng: Any, once: bool) -> Solver:
-    (matrix, dtype), seed = as_base(A), as_seed(rng)
-    settings = settings_for(matrix, dtype, rcond, seed=seed)
-    # Iteration cannot drop singular values, as a given rcond or single precision asks.
-    kind, backend, reason = _choose(matrix, settings, rcond is None and settings.eps <= EPS, once)
-    solver = kind.__new__(kind)  # its constructor would read A again
-    solver._start(A, matrix, dtype, backend, reason and f"chosen because {reason}")
-    return solver
+def _may_rent(settings: Settings, rcond: float | None) -> bool:
+    """Iteration cannot drop singular values, as a given rcond or single precision asks."""
+    return rcond is None and settings.eps <= EPS
 
 
-def for_one_solve(A: Any) -> Problem:
-    """Return the problem of ``A``, without work that only further solves would repay."""
-    return _solver(A, None, 0, once=True)._problem
+def chosen_problem(A: Any, once: bool, damp: Any = None) -> Problem:
+    """Return the problem of ``A``; if ``once``, without work that only further solves repay."""
+    matrix, dtype = as_base(A)
+    form, settings = form_of(matrix), settings_for(matrix, dtype, None, seed=as_seed(0))
+    damp = None if damp is None else form.damping(as_damping(damp, form.shape(matrix)[1]))
+    system = matrix if damp is None else with_damping(matrix, damp)
+    _, backend, reason = _choose(matrix, system, settings, _may_rent(settings, None), once)
+    logger.info("chose %s, because %s", backend.name, reason or "iteration may do for one solve")
+    return Problem(matrix, replace(backend, form=form), dtype, damp=damp)
 
 
-def factorize(A: Any, *, rcond: float | None = None, rng: Any = 0) -> Solver:
+def _like(matrix: Matrix, settings: Settings, like: Solver) -> tuple[type[Solver], Backend] | None:
+    """Return the backend of ``like`` for new values, if the pattern is the same."""
+    old, backend = like._problem.matrix, like._problem.backend
+    if (type(old), old.shape) != (type(matrix), matrix.shape):
+        return None
+    if isinstance(matrix, Sparse) and not sparsity.same_pattern(old.sparse(), matrix.sparse()):
+        return None
+    settings = replace(settings, krylov=backend.settings.krylov, maxiter=backend.settings.maxiter)
+    prepare = backend.prepare
+    if isinstance(prepare, _Offer) and backend.lease:
+        offer = _Offer(prepare.cholesky.renewed(matrix))
+        if not backend.lease.over or prepare.objection:
+            return LSQR, offer.on_lease(settings, Lease(offer.price, backend.lease.weight))
+        return SparseCholesky, offer.cholesky.backend(settings)
+    if isinstance(prepare, Cholesky):
+        return SparseCholesky, prepare.renewed(matrix).backend(settings)
+    if isinstance(prepare, Given):
+        prepare = replace(prepare, original=matrix)
+    return type(like), replace(backend, settings=settings, prepare=prepare)
+
+
+def factorize(
+    A: Any, *, rcond: float | None = None, rng: Any = 0, like: AtASolver | None = None
+) -> Solver:
     """Pick and build the backend that suits ``A``.
 
     The result's ``repr``, and the logger ``woodbury_iter`` at level INFO, tell what was chosen
@@ -155,6 +182,14 @@ def factorize(A: Any, *, rcond: float | None = None, rng: Any = 0) -> Solver:
         As for `DenseQR`.
     rng : seed, Generator or None
         As for `LSQR`.
+    like : AtASolver, optional
+        A backend of a matrix with the same pattern. Its choice of method, and the ordering of
+        its factor, are reused. With another pattern or shape it is ignored.
+
+    Returns
+    -------
+    AtASolver
+        Pass it to `lstsq` or `PseudoinverseUpdate`. Its own ``solve`` applies ``(AᴴA)⁺``.
 
     Examples
     --------
@@ -162,4 +197,16 @@ def factorize(A: Any, *, rcond: float | None = None, rng: Any = 0) -> Solver:
     >>> factorize([[1, 2], [2, 4], [3, 6]])
     <DenseQR: 3x2 float64, rank 1; chosen because A is dense>
     """
-    return _solver(A, rcond, rng, once=False)
+    if like is not None and not isinstance(like, AtASolver):
+        raise TypeError(
+            f"like must be a backend, such as factorize returns, not {type(like).__name__}"
+        )
+    (matrix, dtype), seed = as_base(A), as_seed(rng)
+    settings = settings_for(matrix, dtype, rcond, seed=seed)
+    if isinstance(like, Solver) and (same := _like(matrix, settings, like)):
+        (kind, backend), reason = same, "A is like an earlier matrix"
+    else:
+        kind, backend, reason = _choose(matrix, matrix, settings, _may_rent(settings, rcond), False)
+    solver = kind.__new__(kind)  # its constructor would read A again
+    solver._start(A, matrix, dtype, backend, f"chosen because {reason}")
+    return solver

@@ -1,6 +1,6 @@
 """Users' own backends, of which nothing is known but ``A`` and ``solve``."""
 
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._methods.balanced.factorization import Preconditioned
 from .._methods.balanced.update import Balanced
 from .._methods.factorization import Factorization
 from .._methods.pseudoinverse import Settings
-from .._problem.fallbacks import Backend
+from .._problem.backend import Backend
 from .._problem.problem import Problem
 from .._support.linalg import (
     Array,
@@ -71,14 +71,20 @@ def _check_hermitian(M: Map, matrix: Matrix) -> None:
             raise CheckFailed("the preconditioner is not Hermitian")
 
 
-def prepare_given(
-    M: Map, original: Matrix, patience: int | None, matrix: Matrix, settings: Settings
-) -> Factorization:
-    """Use the user's ``M`` for the matrix that it came with, and our own choice for any other."""
-    if matrix is original:
-        _check_hermitian(M, matrix)
-        return Preconditioned(matrix, Balanced(M), settings, patience)
-    return auto.prepare(matrix, settings)
+@dataclass(frozen=True)
+class Given:
+    """Uses the user's ``M`` for the matrix that it came with, and our own choice for any other."""
+
+    M: Map
+    original: Matrix
+    patience: int | None = None
+
+    def __call__(self, matrix: Matrix, settings: Settings) -> Factorization:
+        if matrix is not self.original:
+            return auto.prepare(matrix, settings)
+        _check_hermitian(self.M, matrix)
+        settings = settings.using("the given preconditioner")
+        return Preconditioned(matrix, Balanced(self.M), settings, self.patience, given=True)
 
 
 def adopt(solver: Any) -> Problem:
@@ -86,7 +92,7 @@ def adopt(solver: Any) -> Problem:
     matrix, dtype = as_base(solver.A)
     form, settings = form_of(matrix), settings_for(matrix, dtype, None)
     solve = UserSolve(solver, "base", form)
-    prepare, name = partial(prepare_given, solve, matrix, PATIENCE), type(solver).__name__
+    prepare, name = Given(solve, matrix, PATIENCE), type(solver).__name__
     backend = Backend(
         name, settings, prepare, None, direct=False, flips=None, solve=solve, form=form
     )

@@ -5,8 +5,8 @@ from typing import Any
 from .._matrices.base import Matrix
 from .._matrices.inputs import as_base
 from .._methods.pseudoinverse import Settings
-from .._methods.square_root.qr import factor_by_qr
-from .._problem.fallbacks import Backend, is_wide
+from .._methods.square_root.qr import factor_dense
+from .._problem.backend import Backend, dense_price, is_wide
 from .._support.linalg import double
 from .._support.memory import require
 from .base import Solver, require_entries, settings_for
@@ -23,7 +23,12 @@ def qr_backend(matrix: Matrix, settings: Settings) -> Backend:
     what = f"{name} on A of shape ({m}, {n}), with its {side}×{side} factor,"
     require(size, what, "use SparseCholesky, LSQR or LSMR, or let factorize choose")
     return Backend(
-        name, settings, factor_by_qr, flips=None if remote else is_wide, distributed=remote
+        name,
+        settings,
+        factor_dense,
+        flips=None if remote else is_wide,
+        price=dense_price,
+        distributed=remote,
     )
 
 

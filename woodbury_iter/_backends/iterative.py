@@ -4,16 +4,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
+
 from .._matrices.base import Matrix
 from .._matrices.inputs import as_base, as_count, as_matrix, as_operator, as_seed
+from .._matrices.operator import apply_by_columns
 from .._matrices.real_form import RealForm, form_of
 from .._methods import krylov
 from .._methods.balanced.factorization import Unpreconditioned
 from .._methods.pseudoinverse import Settings
-from .._problem.fallbacks import Backend, is_wide
-from .._support.linalg import Array, Map
+from .._problem.backend import Backend, is_wide
+from .._support.linalg import Array, Map, double
 from .base import AtASolver, Solver, settings_for
-from .custom import UserSolve, prepare_given
+from .custom import Given, UserSolve
 from .preconditioners import auto
 from .preconditioners.base import Preconditioner
 
@@ -22,7 +25,14 @@ def _in_real_form(M: Map, form: RealForm, C: Array) -> Array:
     return form.split(M(form.join(C, 1)), 1)
 
 
-def _as_map(preconditioner: Any, n: int, form: RealForm) -> Map:
+def _call(function: Any, dtype: np.dtype[Any], C: Array) -> Array:
+    X = apply_by_columns(function, C, dtype)
+    if X.shape != C.shape:
+        raise ValueError(f"preconditioner must return {len(C)} values, not {len(X)}")
+    return X
+
+
+def _as_map(preconditioner: Any, n: int, dtype: np.dtype[Any], form: RealForm) -> Map:
     M: Map
     if isinstance(preconditioner, AtASolver):
         solve = UserSolve(preconditioner, "preconditioner", form)
@@ -31,10 +41,12 @@ def _as_map(preconditioner: Any, n: int, form: RealForm) -> Map:
         wrap = as_operator if hasattr(preconditioner, "matvec") else as_matrix
         matrix = wrap(preconditioner, "preconditioner")
         shape, M = matrix.shape, partial(_in_real_form, matrix.matmat, form)
+    elif callable(preconditioner) and not isinstance(preconditioner, type):
+        shape, M = (n, n), partial(_in_real_form, partial(_call, preconditioner, dtype), form)
     else:
         raise (ValueError if isinstance(preconditioner, str) else TypeError)(
-            "preconditioner must be 'auto', None, Sketch(), Jacobi(), AMG(), a LinearOperator "
-            f"or an AtASolver, not {preconditioner!r}"
+            "preconditioner must be 'auto', None, Sketch(), Jacobi(), AMG(), a LinearOperator, "
+            f"a function or an AtASolver, not {preconditioner!r}"
         )
     if shape != (n, n):
         raise ValueError(f"preconditioner must be {n}×{n} like inv(A.H @ A), but has shape {shape}")
@@ -57,8 +69,8 @@ def iterative_backend(
         return replace(
             backend, prepare=preconditioner._prepare, fold=preconditioner._fold, flips=is_wide
         )
-    M = _as_map(preconditioner, form.shape(matrix)[1], form)
-    return replace(backend, prepare=partial(prepare_given, M, matrix, None), fold=None)
+    M = _as_map(preconditioner, form.shape(matrix)[1], double(form.dtype(matrix.dtype)), form)
+    return replace(backend, prepare=Given(M, matrix), fold=None)
 
 
 class _Iterative(Solver):
@@ -89,8 +101,8 @@ class LSQR(_Iterative):
     Parameters
     ----------
     A : (m, n) array_like, sparse or LinearOperator
-    preconditioner : "auto", None, Sketch, Jacobi, AMG, LinearOperator or AtASolver
-        The last two must approximate ``(AᴴA)⁻¹``, and be Hermitian positive definite.
+    preconditioner : "auto", None, Sketch, Jacobi, AMG, LinearOperator, function or AtASolver
+        The last three must approximate ``(AᴴA)⁻¹``, and be Hermitian positive definite.
     maxiter : int, optional
         Iterations that one solve may take before it raises `ConvergenceError`. The default
         is 20,000, or 4 min(m, n) if that is more.
@@ -104,7 +116,7 @@ class LSQR(_Iterative):
 
 
 class LSMR(_Iterative):
-    """Backend by preconditioned LSMR, whose ``‖Aᴴr‖`` falls monotonically.
+    """Backend by LSMR, whose ``Aᴴr`` falls monotonically in the norm of the preconditioner.
 
     The parameters are those of `LSQR`.
     """

@@ -58,9 +58,13 @@ def gram_products(A: sp.csr_array) -> float:
     return float(np.sum(np.diff(A.indptr).astype(float) ** 2))
 
 
+def same_pattern(A: sp.csr_array, B: sp.csr_array) -> bool:
+    return np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices)
+
+
 def within(G: sp.csr_array, other: sp.csr_array) -> bool:
     """Tell whether the pattern of ``G`` lies within that of ``other``."""
-    if np.array_equal(G.indptr, other.indptr) and np.array_equal(G.indices, other.indices):
+    if same_pattern(G, other):
         return True
     return bool(G.nnz <= other.nnz == (pattern(G) + pattern(other)).nnz)
 

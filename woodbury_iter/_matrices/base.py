@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._support.linalg import EPS, PANEL, Array, estimate_norm, nonzero, norms, panels, probes
+from .._support.progress import tracked
 
 T = TypeVar("T")
 Rows: TypeAlias = "slice | Array"
@@ -38,6 +39,8 @@ class Matrix(ABC):
         Rows to take at a time when products are fused, or None for all at once.
     distributed : bool
         Whether the rows live on workers.
+    mapped : bool
+        Whether they are read from a file.
     """
 
     shape: tuple[int, int]
@@ -46,6 +49,7 @@ class Matrix(ABC):
     explicit: bool = True
     height: int | None = None
     distributed: bool = False
+    mapped: bool = False
 
     @abstractmethod
     def matmat(self, X: Array) -> Array:
@@ -152,18 +156,14 @@ def selector(source: Array, size: int, weights: Array | None = None) -> sp.csr_a
     return sp.csr_array((values, columns, pointers), shape=(len(source), size))
 
 
-def padding(size: int, count: int) -> sp.csr_array:
-    """Return the selector that appends ``count`` zero lines to ``size``."""
-    return selector(np.concatenate([np.arange(size), np.full(count, -1)]), size)
-
-
 def blocks(*matrices: Matrix, height: int | None) -> Iterator[tuple[Matrix, ...]]:
     """Yield matching row blocks of matrices that have the same rows."""
     m = matrices[0].shape[0]
     if height is None or m <= height:
         yield matrices
         return
-    for start in range(0, m, height):
+    starts = range(0, m, height)
+    for start in tracked(starts, "pass over the file") if matrices[0].mapped else starts:
         yield tuple(matrix.rows(slice(start, start + height)) for matrix in matrices)
 
 

@@ -200,9 +200,17 @@ class Chunked(Matrix):
             bounds[-1] = L.shape[0]
             spans = zip(pairwise(bounds), pairwise(self.bounds), strict=True)
             local = [L[start:stop][:, a:b] for (start, stop), (a, b) in spans]
-        pairs = zip(self.pieces, local, strict=True)
-        pieces = [_later(methodcaller("select", axis, S), piece) for piece, S in pairs]
-        selected = Chunked(pieces, bounds, n, selected_type(self.dtype, L), self.source)
+        changes = [methodcaller("select", axis, S) for S in local]
+        return self._changed(changes, bounds, n, selected_type(self.dtype, L))
+
+    def by_chunks(self, plan: Callable[[int, int], tuple[Any, int]], dtype: Any) -> Chunked:
+        """``plan(start, stop)`` gives a function that edits those rows, and how many it leaves."""
+        changes, heights = zip(*(plan(*span) for span in pairwise(self.bounds)), strict=True)
+        return self._changed(changes, np.cumsum([0, *heights]), self.shape[1], dtype)
+
+    def _changed(self, changes: Sequence[Any], bounds: Array, n: int, dtype: Any) -> Chunked:
+        pieces = [_later(*pair) for pair in zip(changes, self.pieces, strict=True)]
+        selected = Chunked(pieces, bounds, n, dtype, self.source)
         selected.nesting = (self.nesting + 1) % MAX_NESTING
         if selected.nesting == 0:
             selected.pieces = list(map(_task, pieces))

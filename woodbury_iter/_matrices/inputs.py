@@ -137,7 +137,7 @@ def as_matrix(value: Any, name: str = "A") -> Matrix:
     if ndim != 2:
         raise ValueError(f"{name} must have two dimensions, but has shape {matrix.shape[:1]}")
     if 0 in matrix.shape:
-        raise ValueError(f"{name} must have rows and columns, but has shape {matrix.shape}")
+        return matrix if isinstance(matrix, Sparse) else Dense(np.zeros(matrix.shape), matrix.dtype)
     if isinstance(matrix, Operator):
         return checked(value, matrix.dtype, name)
     check_finite(matrix, name)
@@ -274,8 +274,22 @@ def as_index(index: Any, length: int, name: str) -> Array:
     outside = array[(array < -length) | (array >= length)]
     if outside.size:
         raise BadIndex(f"{name} holds {outside[0]}, which is out of range for length {length}")
-    return array.astype(np.intp) % length
+    return array.astype(np.intp) % max(length, 1)
 
 
 class BadIndex(ValueError, IndexError):
     """A ValueError like all bad input, and an IndexError as in NumPy."""
+
+
+def as_damping(damp: Any, n: int, name: str = "damp") -> Array | float | None:
+    """Check a scalar, or one value for each column. None stands for no damping."""
+    if not isinstance(damp, np.ndarray) and np.isscalar(damp):
+        return as_number(damp, name) or None
+    array = as_array(damp, name)
+    if array.dtype.kind in "bc":
+        raise TypeError(f"{name} must be real numbers, but has dtype {array.dtype}")
+    if array.shape not in ((), (n,)):
+        raise ValueError(f"{name} must be one number or {n}, but has shape {array.shape}")
+    if not (np.isfinite(array) & (array >= 0)).all():
+        raise ValueError(f"{name} must be non-negative and finite")
+    return None if not array.any() else array.astype(float) if array.ndim else float(array)

@@ -60,6 +60,18 @@ def triangle(A: Matrix, X: Array | None = None) -> Array:
     return A.sweep(task, lambda R, S: _absorb(R.copy(), S))
 
 
+def gram_matrix(A: Matrix) -> Array:
+    """Return ``AᴴA``."""
+
+    def task(local: Matrix) -> Array:
+        tall = (
+            block.dense() for (block,) in blocks(local, height=max(local.copy_height, MIN_HEIGHT))
+        )
+        return np.asarray(sum(adjoint(X) @ X for X in tall))
+
+    return A.sweep(task, np.add)
+
+
 def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
     """Return ``Aᴴ W`` and ``Wᴴ W`` for ``W = [U, b, …]``, reading everything once."""
     width = sum(factor.shape[1] for factor in factors)

@@ -62,6 +62,11 @@ class RealForm:
         used = np.flatnonzero((U.scales != 0) & (V.scales != 0))
         return Dense(U.columns(used), U.dtype), Dense(V.columns(used), V.dtype)
 
+    def damping(self, damp: Array | float | None) -> Array | float | None:
+        return (
+            np.repeat(damp, self.parts[1]) if self.parts and isinstance(damp, np.ndarray) else damp
+        )
+
     def lines(self, index: Array, axis: int) -> Array:
         """Convert the positions of rows or columns."""
         p = self.parts[axis] if self.parts else 1

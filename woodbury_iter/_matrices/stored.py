@@ -171,11 +171,22 @@ class View(Matrix):
         self.dtype = selected_type(selected_type(core.dtype, L), R)
         self.roundoff, self.explicit = core.roundoff, core.explicit
         # Gathering rows costs a copy, which pays only if it saves reading a file twice.
-        self.height = self.copy_height if isinstance(core, Dense) and core.mapped else None
+        self.mapped = core.mapped
+        self.height = self.copy_height if core.mapped else None
+
+    @cached_property
+    def _Rh(self) -> Any:
+        return adjoint(self.R)
+
+    @cached_property
+    def scales(self) -> Array:
+        if self.L is None and self.R is not None and self.explicit:
+            return abs(self.R) @ self.core.scales
+        return super().scales
 
     def matmat(self, X: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):  # in rows that are left out
-            Y = self.core.matmat(X if self.R is None else adjoint(self.R) @ X)
+            Y = self.core.matmat(X if self.R is None else self._Rh @ X)
         return Y if self.L is None else self.L @ Y
 
     def rmatmat(self, Y: Array) -> Array:
@@ -185,8 +196,8 @@ class View(Matrix):
 
     def select(self, axis: int, L: sp.csr_array) -> View:
         if axis == 0:
-            return View(self.core, L if self.L is None else L @ self.L, self.R)
-        return View(self.core, self.L, L if self.R is None else L @ self.R)
+            return type(self)(self.core, L if self.L is None else L @ self.L, self.R)
+        return type(self)(self.core, self.L, L if self.R is None else L @ self.R)
 
     @property
     def entries(self) -> float:

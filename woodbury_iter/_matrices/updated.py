@@ -113,7 +113,7 @@ class Sum(Matrix):
         self.terms = (*parts, *updates)
         lead = parts[0]
         self.shape, self.roundoff, self.explicit = lead.shape, lead.roundoff, lead.explicit
-        self.height = lead.height
+        self.height, self.mapped = lead.height, lead.mapped
         self.dtype = reduce(np.promote_types, (term.dtype for term in self.terms))
 
     def _total(self, value: Callable[[Matrix], Any]) -> Any:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Self
 
 import numpy as np
 
-from .._matrices.base import Matrix, padding
-from .._matrices.edited import Edit, Edited
+from .._matrices.base import Matrix, selector
+from .._matrices.edited import Difference
 from .._matrices.inputs import as_update
 from .._matrices.passes import cross_products
+from .._matrices.patch import Edit
 from .._matrices.proxies import Flipped
+from .._matrices.stacked import padded, with_damping
+from .._matrices.stored import Sparse
 from .._matrices.updated import LowRank
 from .._support.linalg import Array, norms
 from .pseudoinverse import Pseudoinverse
@@ -21,64 +24,42 @@ from .pseudoinverse import Pseudoinverse
 
 @dataclass(frozen=True)
 class Change:
-    """``after = before + U Vᴴ``, apart from rows that are zero and columns named here.
-
-    It describes the tall matrix, which is the adjoint of the user's if ``flipped``. A row edit
-    has no ``U``: its columns are unit vectors, so ``known`` holds the products.
-    """
+    """How ``after`` comes from ``before``. Both are the adjoint of the user's if ``flipped``."""
 
     before: Matrix
     after: Matrix
+    flipped: bool
+
+    def damped(self, before: Array | float, after: Array | float) -> Self:
+        """Return the same change of the two matrices with these rows of damping below."""
+        pair = with_damping(self.before, before), with_damping(self.after, after)
+        return replace(self, before=pair[0], after=pair[1])
+
+
+@dataclass(frozen=True)
+class Update(Change):
+    """``after = before + U Vᴴ``, apart from rows that are zero.
+
+    A row edit has no ``U``: its columns are unit vectors, so ``known`` holds the products.
+    """
+
     U: Matrix | None
     V: Array
     known: tuple[Array, Array] | None = None  # beforeᴴU and UᴴU
-    padding: int = 0  # zero columns at the end of ``before``, new to the old factorisation
-    removal: tuple[Array, Matrix] | None = None  # zero columns of ``after``, and it without them
-    flipped: bool = False
     in_row_space: bool = False  # whether V is made of rows of ``before``
 
     @classmethod
-    def of_update(
+    def by(
         cls,
         before: Matrix,
         after: Matrix,
         term: LowRank,
         flipped: bool,
         known: tuple[Array, Array] | None = None,
-    ) -> Change:
+    ) -> Update:
         if flipped:
             before, after, term = Flipped(before), Flipped(after), term.adjoint()
-        return cls(before, after, term.U, term.V.dense(), known, flipped=flipped)
-
-    @classmethod
-    def of_edit(
-        cls, before: Matrix, after: Edited, term: LowRank, old: Array, flipped: bool
-    ) -> Change:
-        """Describe an edit. ``term`` is unit vectors times what each ``old`` line gains.
-
-        Rows of the tall matrix need no product with it. Its columns are appended by filling
-        zero columns, and deleted by zeroing and then removing.
-        """
-
-        def tall(matrix: Matrix) -> Matrix:
-            return Flipped(matrix) if flipped else matrix
-
-        edit = after.edit
-        if edit.axis == int(flipped):
-            known = old, np.eye(term.rank)
-            V, reuses = term.V.dense(), edit.new is None
-            return cls(
-                tall(before), tall(after), None, V, known, flipped=flipped, in_row_space=reuses
-            )
-        term = as_update(term.V, term.U)
-        U, V, length = term.U, term.V.dense(), before.shape[edit.axis]
-        if added := len(V) - length:
-            before = before.select(edit.axis, padding(length, added))
-        if not edit.deletes:
-            return cls(tall(before), tall(after), U, V, padding=added, flipped=flipped)
-        zeroed = Edited(before, Edit(edit.axis, edit.lines, factors=np.zeros(len(edit.lines))))
-        removal = edit.lines, tall(after)
-        return cls(tall(before), tall(zeroed), U, V, removal=removal, flipped=flipped)
+        return cls(before, after, flipped, term.U, term.V.dense(), known)
 
     @cached_property
     def products(self) -> tuple[Array, Array]:
@@ -87,35 +68,78 @@ class Change:
         assert self.U is not None
         return cross_products(self.before, self.U)
 
-    @property
-    def reshapes_columns(self) -> bool:
-        return bool(self.padding or self.removal)
-
-    @property
-    def result(self) -> Matrix:
-        """The tall matrix in the end."""
-        return self.removal[1] if self.removal else self.after
-
     def scales(self, old: Array) -> Array:
         """Return the scales of ``after``, or where those would cost a pass, larger ones."""
         if self.U is None and not self.flipped:
             return np.hypot(old, norms((self.products[0] + self.V).T))
         return self.after.scales
 
+    def damped(self, before: Array | float, after: Array | float) -> Self:
+        U, known = self.U and padded(self.U, len(self.V)), vars(self).get("products", self.known)
+        return replace(super().damped(before, after), U=U, known=known)
+
+
+@dataclass(frozen=True)
+class NewColumns(Change):
+    """``after = [before, C]``, and each new column may bring a row with its ``damp``."""
+
+    C: Matrix
+    damp: Array | float = 0.0
+
+    @cached_property
+    def products(self) -> tuple[Array, Array]:
+        AhC, ChC = cross_products(self.before, self.C)
+        return AhC, ChC + np.eye(len(ChC)) * self.damp**2
+
+    def damped(self, before: Array | float, after: Array | float) -> Self:
+        n = self.before.shape[1]
+        damp = np.broadcast_to(after, self.after.shape[1])[n:]
+        return replace(super().damped(before, after), C=padded(self.C, n), damp=damp)
+
+
+@dataclass(frozen=True)
+class FewerColumns(Change):
+    """``after`` is ``before`` without some ``columns``."""
+
+    columns: Array
+
+
+def change_of_edit(
+    before: Matrix, after: Matrix, edit: Edit, gain: Difference, flipped: bool
+) -> Change:
+    """Describe an edit, whose lines are rows or columns of the tall matrix."""
+    length, k = before.shape[edit.axis], len(edit.lines)
+    if flipped:
+        before, after = Flipped(before), Flipped(after)
+    if edit.axis == int(flipped):
+        return Update(
+            before, after, flipped, None, gain.dense(), (gain.old, np.eye(k)), not edit.new
+        )
+    if edit.deletes:
+        return FewerColumns(before, after, flipped, edit.lines)
+    if edit.new and edit.lines[0] >= length:
+        return NewColumns(before, after, flipped, edit.new.adjoint())
+    term = as_update(gain.target, Sparse(selector(edit.lines, length).T))
+    return Update(before, after, flipped, term.U, term.V.dense())
+
 
 class Factorization(ABC):
     """A factor, sketch or preconditioner of one matrix. Methods may raise `CheckFailed`."""
 
-    flipped: ClassVar[bool] = False  # whether it takes changes as those of the adjoint
+    flipped: bool = False  # whether it takes changes as those of the adjoint
 
     @property
-    def overgrown(self) -> bool:
-        """Whether the updates that it carries now cost more than starting afresh."""
-        return False
+    def burden(self) -> float:
+        """The matrix entries that updates have added to the work of a solve."""
+        return 0.0
 
     @abstractmethod
     def updated(self, change: Change) -> Factorization:
         """Return the factorisation of the changed matrix."""
+
+    def damped(self, damp: Array | float) -> Factorization | None:
+        """Return that of the matrix with rows of damping, if that beats starting afresh."""
+        return None
 
     @abstractmethod
     def pseudoinverse(self, truncate: bool = True) -> Pseudoinverse:

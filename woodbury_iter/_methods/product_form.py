@@ -13,10 +13,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._support.linalg import Array, adjoint, largest, norms
+from .._matrices.base import selector
+from .._support.linalg import Array, Map, adjoint, largest, norms
 
 # What the interpreter spends on a stage, counted in matrix entries.
-STAGE_OVERHEAD = 2**12
+STAGE_OVERHEAD = 2**14
+# Entries in a dense core that is changed at once.
+SMALL = 2**16
 # Each further projection gains 16 digits; this many span every ratio of scales that is safe.
 MAX_PROJECTIONS = 12
 
@@ -173,12 +176,26 @@ class ProductForm:
         """Return ``[B Q⊥, [B Q, X] T]``, without applying ``B``."""
         return self._with(Stage(out, X, T), self.shape[1] - out.width + T.shape[1])
 
-    def select(self, L: Any) -> ProductForm:
-        """Return ``L B`` for a real sparse ``L``."""
-        k, none = self.shape[1], np.zeros((L.shape[0], 0))
-        return self._with(Stage(Reflector(np.zeros((k, 0))), none, none[:0], Stored(L)), k)
+    def select(self, source: Array) -> ProductForm:
+        """Return the rows ``source``, where −1 stands for a row of zeros."""
+        k, none = self.shape[1], np.zeros((len(source), 0))
+        if (B := self._small) is not None or k == 0:
+            B = np.zeros((self.shape[0], 0)) if B is None else B
+            return ProductForm.of(np.concatenate([B, np.zeros((1, k))])[source])
+        L = Stored(selector(source, self.shape[0]))
+        return self._with(Stage(Reflector(np.zeros((k, 0))), none, none[:0], L), k)
+
+    @property
+    def _small(self) -> Array | None:
+        """The entries, if changing them at once is quicker than keeping a stage."""
+        B = getattr(self.core, "entries", None)
+        return B if isinstance(B, np.ndarray) and B.size <= SMALL and not self.stages else None
 
     def _with(self, stage: Stage, k: int) -> ProductForm:
+        if (B := self._small) is not None:
+            B, q = adjoint(stage.out.apply_adjoint(adjoint(B))), stage.out.width
+            mixed = np.concatenate([B[:, :q], stage.X], axis=1) @ stage.T
+            return ProductForm.of(np.concatenate([B[:, q:], mixed], axis=1))
         chain = ProductForm(self.core, (*self.stages, stage), k)
         # Multiply the chain out once that is the cheaper way to apply it.
         return ProductForm.of(chain.dense()) if chain.shape[0] * k <= chain.cost else chain
@@ -212,3 +229,28 @@ class Projected:
 
     def apply_adjoint(self, X: Array) -> Array:
         return self.F.apply_adjoint(self.d * self.N.project_out(X / self.d))
+
+
+@dataclass(frozen=True)
+class Outer:
+    """``F Fᴴ``."""
+
+    F: Core
+
+    def __call__(self, C: Array) -> Array:
+        return self.F.apply(self.F.apply_adjoint(C))
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """A core given by its two products."""
+
+    shape: tuple[int, int]
+    forward: Map
+    backward: Map
+
+    def apply(self, Y: Array) -> Array:
+        return self.forward(Y)
+
+    def apply_adjoint(self, X: Array) -> Array:
+        return self.backward(X)

@@ -2,16 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._matrices.base import Matrix
 from .._matrices.stored import Dense
-from .._support.linalg import EPS, SAFE_MAX, SAFE_MIN, Array, largest, nonzero
+from .._support.linalg import EPS, SAFE_MAX, SAFE_MIN, Array, Map, largest, nonzero
 from .krylov import Krylov, lsqr
-from .product_form import ProductForm
+from .product_form import Core, Outer, ProductForm
 
 DOUBLE_RTOL, SINGLE_RTOL = 1e-12, 1e-5
 
@@ -25,6 +25,10 @@ class Settings:
     krylov: Krylov = lsqr
     maxiter: int | None = None
     seed: int = 0
+    method: str = ""  # what has been made with these options, for `Solution.method`
+
+    def using(self, preconditioner: str) -> "Settings":
+        return replace(self, method=f"{self.krylov.__name__.upper()} with {preconditioner}")
 
     @property
     def default_rtol(self) -> float:
@@ -45,6 +49,7 @@ class Goal(NamedTuple):
     rtol: float = 0.0
     report: Callable[[Array], object] = _ignore  # called with each iterate
     watched: bool = False  # whether a user sees those
+    guess: Array | None = None  # for methods whose answer does not depend on where they start
 
 
 class Start(NamedTuple):
@@ -70,6 +75,21 @@ class Pseudoinverse(ABC):
     settings: Settings
     null_space: ProductForm | None = None  # where a factor has decided on it
     uses_scales = True  # False for an iteration that knows nothing of the columns' sizes
+
+    @property
+    def inverse_factor(self) -> Core | None:
+        """A fixed ``F`` for which ``A F`` has nearly orthonormal columns."""
+        return None
+
+    @property
+    def preconditioner(self) -> Map | None:
+        """A fixed Hermitian map near ``(AᴴA)⁺``."""
+        F = self.inverse_factor
+        return None if F is None else Outer(F)
+
+    def logdet(self) -> float:
+        """Return ``log det AᴴA`` for full rank, or NaN if it is not known."""
+        return np.nan
 
     @abstractmethod
     def solve(self, B: Matrix, goal: Goal) -> Answer:
@@ -100,6 +120,24 @@ class Pseudoinverse(ABC):
         second = self.solve(Dense(first.X), Goal())
         iterations = first.iterations + second.iterations
         return Answer(second.X, np.nan, iterations, first.exhausted or second.exhausted)
+
+
+class Empty(Pseudoinverse):
+    """The pseudoinverse of a matrix without rows or without columns."""
+
+    rank = 0
+
+    def __init__(self, matrix: Matrix, settings: Settings) -> None:
+        self.shape, self.settings = matrix.shape, replace(settings, method="an empty matrix")
+
+    def solve(self, B: Matrix, goal: Goal) -> Answer:
+        return Answer(np.zeros((self.shape[1], B.shape[1])), 0.0, 0)
+
+    def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
+        return Answer(np.zeros((self.shape[0], C.shape[1])), 0.0, 0)
+
+    def logdet(self) -> float:
+        return 0.0
 
 
 def in_range(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._matrices.base import Matrix
+from .._matrices.stacked import Stacked
 from .._support.linalg import Array, norms, orthonormalize
 from .product_form import ProductForm
 
@@ -36,3 +37,10 @@ def null_basis(N: ProductForm, X: Array, d: Array) -> Array:
     X = X * (norms((d * X).T) > 2 * np.finfo(float).eps)[:, None]
     X = orthonormalize(N.project_out(X))
     return orthonormalize(N.project_out(X)) if N.shape[1] else X
+
+
+def is_definite(matrix: Matrix, rcond: float) -> bool:
+    """Tell whether rows of damping alone give the matrix full rank."""
+    if not isinstance(matrix, Stacked):
+        return False
+    return bool((matrix.bottom.scales > rcond * matrix.scaled_norm_bound * matrix.scales).all())

@@ -9,9 +9,12 @@ from typing import Protocol
 
 import numpy as np
 
-from .._support.linalg import EPS, STALLED, Array, largest, nonzero, norms
+from .._matrices.base import Matrix
+from .._support.linalg import EPS, SAFE_MAX, STALLED, Array, largest, nonzero, norms
+from .._support.progress import tracked
 from .._support.results import CheckFailed
 from .krylov import Iterate
+from .product_form import ProductForm
 from .pseudoinverse import Answer, Goal
 
 # Each run gains many digits or reaches the noise, so more than this many means trouble.
@@ -36,7 +39,7 @@ def run(
 
     Returns the columns, their errors, the iterations, and whether ``budget`` ran out.
     """
-    for count in range(budget + 1):
+    for count in tracked(range(budget + 1), "iterations", counted=False):
         with np.errstate(over="ignore", invalid="ignore"):  # a breakdown is caught below
             iterate = next(iterates)
             X = iterate.x if start is None else start + iterate.x
@@ -58,14 +61,25 @@ def run(
     return result, error, count, bool(active.any())
 
 
+def useful_guess(matrix: Matrix, B: Array, guess: Array | None, N: ProductForm) -> Array | None:
+    """Return a guess without its part in the null space ``N``, or zero where that fits better."""
+    if guess is None:
+        return None
+    with np.errstate(over="ignore", invalid="ignore"):  # it may be anything
+        X = N.project_out(np.where(norms(guess) < SAFE_MAX**2, guess, 0))
+        X = np.where(np.isfinite(X), X, 0)
+        return np.where(norms(B - matrix.matmat(X)) < norms(B), X, 0)
+
+
 def restart(
     iterates_from: Callable[[Array | None], Iterator[Iterate]],
     rule: StoppingRule,
     goal: Goal,
     budget: int,
+    start: Array | None = None,
 ) -> Answer:
     """Solve by repeated runs; ``iterates_from(X)`` solves for the residual at ``X``."""
-    X, error, total, exhausted = run(iterates_from(None), None, rule, goal, budget)
+    X, error, total, exhausted = run(iterates_from(start), start, rule, goal, budget)
     previous, settled = norms(X), np.zeros(X.shape[1], bool)
     for runs in range(1, MAX_RUNS):
         if exhausted:

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import scipy.sparse as sp
 
 from .._matrices.base import Matrix
-from .._support.linalg import largest, nonzero, norms, probes
+from .._matrices.stored import Dense
+from .._support.linalg import Array, Map, largest, nonzero, norms, probes
 from .._support.results import CheckFailed
 from .factorization import Change, Factorization
-from .product_form import ProductForm
+from .product_form import Core, Mapped, ProductForm, Reflector
 from .pseudoinverse import Answer, Goal, Pseudoinverse
 from .rank_rule import negligible, noise_level
 
@@ -16,14 +21,40 @@ from .rank_rule import negligible, noise_level
 class AdjointPseudoinverse(Pseudoinverse):
     """The pseudoinverse of a wide matrix, given that of its adjoint."""
 
-    def __init__(self, tall: Pseudoinverse) -> None:
-        self.tall, self.rank, self.settings = tall, tall.rank, tall.settings
+    def __init__(self, tall: Pseudoinverse, wide: Matrix) -> None:
+        self.tall, self.wide, self.rank, self.settings = tall, wide, tall.rank, tall.settings
+
+    @cached_property
+    def inverse_factor(self) -> Core | None:
+        """``A⁺`` times an orthonormal basis of the range."""
+        if self.tall.inverse_factor is None:
+            return None
+        N, Q = self.tall.null_space, ProductForm.of(sp.eye_array(self.wide.shape[0], format="csr"))
+        Q = Q.splice(Reflector(N.dense())) if N else Q
+        shape = self.wide.shape[1], Q.shape[1]
+        return Mapped(shape, partial(self._onto_range, Q), partial(self._from_range, Q))
+
+    def _onto_range(self, Q: Core, Y: Array) -> Array:
+        return self.once(Dense(Q.apply(Y))).X
+
+    def _from_range(self, Q: Core, X: Array) -> Array:
+        return Q.apply_adjoint(self.once_adjoint(Dense(X)).X)
+
+    @property
+    def preconditioner(self) -> Map | None:
+        return self._precondition if self.tall.preconditioner else None
+
+    def _precondition(self, C: Array) -> Array:
+        """``(AᴴA)⁺ = Aᴴ ((A Aᴴ)⁺)² A``."""
+        M = self.tall.preconditioner
+        assert M is not None
+        return self.wide.rmatmat(M(M(self.wide.matmat(C))))
 
     def solve(self, B: Matrix, goal: Goal) -> Answer:
         return self.tall.solve_adjoint(B, goal)
 
     def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
-        return self.tall.solve(C, goal)
+        return self.tall.solve(C, goal._replace(guess=None))
 
     def once(self, B: Matrix) -> Answer:
         return self.tall.once_adjoint(B)
@@ -56,11 +87,14 @@ class Wide(Factorization):
     flipped = True
 
     @property
-    def overgrown(self) -> bool:
-        return self.tall.overgrown
+    def burden(self) -> float:
+        return self.tall.burden
 
     def updated(self, change: Change) -> Wide:
-        return Wide(change.result, self.tall.updated(change))
+        return Wide(change.after, self.tall.updated(change))
+
+    def damped(self, damp: Array | float) -> Factorization | None:
+        return None if isinstance(damp, np.ndarray) else self.tall.damped(damp)
 
     def pseudoinverse(self, truncate: bool = True) -> Pseudoinverse:
         # The rank rule scales what are rows of the tall matrix, which therefore cannot apply it.
@@ -69,4 +103,4 @@ class Wide(Factorization):
             _check_left_null_space(
                 self.adjoint.adjoint(), inverse.null_space, inverse.settings.rcond
             )
-        return AdjointPseudoinverse(inverse)
+        return AdjointPseudoinverse(inverse, self.adjoint.adjoint())

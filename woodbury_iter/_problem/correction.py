@@ -18,6 +18,8 @@ from .problem import Problem
 def correction(problem: Problem) -> tuple[Array, Array]:
     if problem.form.parts:
         raise TypeError("correction() needs a matrix, but A is linear over the reals only")
+    if problem.damp is not None:
+        raise ValueError("correction() does not apply to an operator with damp")
     if problem.reshaped:
         raise ValueError("correction() needs an unchanged shape; call refactorize() first")
     origin, (m, n) = problem.origin or problem, problem.matrix.shape

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._matrices.base import Matrix
-from .._matrices.edited import Edit
 from .._matrices.inputs import as_array, as_block, as_index, check_finite, floating
 from .._matrices.passes import column_sums
+from .._matrices.patch import Edit
 from .._matrices.stored import Dense
 from .._matrices.updated import LowRank
 from .._support.linalg import Array, accurate_sums, double
@@ -52,8 +52,6 @@ def _edited(problem: Problem, edit: Edit, dtype: Any) -> Problem:
 
 def deleted(problem: Problem, axis: int, index: Any) -> Problem:
     lines = _targets(problem, axis, index)[0]
-    if len(lines) == problem.shape[axis]:
-        raise ValueError(f"{INDEX_NAMES[axis]} selects all {len(lines)}; at least one must remain")
     return _edited(problem, Edit(axis, lines), problem.dtype)
 
 

@@ -16,28 +16,27 @@ Later updates start from 2, 3 or 5.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._matrices.base import Matrix
 from .._matrices.proxies import Flipped
-from .._matrices.real_form import NATIVE, RealForm
-from .._matrices.updated import LowRank, plus
+from .._matrices.stacked import with_damping
+from .._matrices.updated import plus
 from .._methods.balanced.solve import Iterative
-from .._methods.factorization import Change, Factorization
-from .._methods.pseudoinverse import Pseudoinverse, Settings
-from .._methods.square_root.qr import factor_by_qr
+from .._methods.damped import Damped, short_side
+from .._methods.factorization import Factorization, Update
+from .._methods.pseudoinverse import Empty, Pseudoinverse
+from .._methods.rank_rule import is_definite
+from .._methods.square_root.qr import factor_by_qr, factor_dense
 from .._methods.square_root.sketched import factor_sketch
 from .._methods.square_root.truncation import invert_by_svd
 from .._methods.wide import Wide
-from .._support.linalg import Map
+from .._support.linalg import Array
 from .._support.results import CheckFailed, logger
+from .backend import Backend, Prepare, is_wide
 from .lease import Fixed, Lease, Rented, iteration_seconds, suits_iteration
-
-Prepare: TypeAlias = Callable[[Matrix, Settings], Factorization]
-Fold: TypeAlias = Callable[[Matrix], tuple[Matrix, tuple[LowRank, ...]]]
 
 RENTED, UPDATED, AFRESH, TRIAL, DENSE, SVD, ITERATION = range(7)
 # Limits of the dense methods: about a minute of QR, and a dense copy of 256 MB.
@@ -50,39 +49,10 @@ LAST_SECONDS, LAST_ITERATIONS = 2.0, 2000
 RANK_SECONDS = 30.0
 
 
-def is_wide(matrix: Matrix) -> bool:
-    return matrix.shape[0] < matrix.shape[1]
-
-
-def fold_all(matrix: Matrix) -> tuple[Matrix, tuple[LowRank, ...]]:
-    return matrix, ()
-
-
-@dataclass(frozen=True)
-class Backend:
-    """How to factorise a matrix afresh."""
-
-    name: str
-    settings: Settings
-    prepare: Prepare
-    # Splits a matrix into what ``prepare`` can take in and what must stay an update. None if
-    # the preconditioner came from the user, so that starting afresh would throw it away.
-    fold: Fold | None = fold_all
-    direct: bool = True  # whether ``prepare`` gives an accurate inverse factor
-    flips: Callable[[Matrix], bool] | None = is_wide  # whether to work on the adjoint
-    lease: Lease | None = None  # if ``prepare`` is to wait until iteration has proved slow
-    distributed: bool = False  # whether Dask inputs may stay on the workers
-    form: RealForm = NATIVE
-    note: str = ""  # for a repr
-    passed: str = ""  # the preconditioner, if the user chose it
-    solve: Map | None = None  # a user's own (AᴴA)⁺, for the paper's form
-
-
 class Pending(NamedTuple):
-    """A parent's factorisation, and the change that leads from it to the matrix."""
+    """How to get the factorisation from a parent's."""
 
-    factorization: Factorization
-    change: Change
+    make: Callable[[], Factorization | None]
     stands_in: bool  # for the backend's own, which failed
 
 
@@ -94,9 +64,15 @@ class Fallbacks:
     """Builds each way at most once, when it is first needed. None marks one that has failed."""
 
     def __init__(
-        self, matrix: Matrix, backend: Backend, pending: Plan | None, changed: bool
+        self,
+        matrix: Matrix,
+        backend: Backend,
+        pending: Plan | None,
+        changed: bool,
+        damp: Array | float | None,
     ) -> None:
-        self.matrix, self.backend, self._pending = matrix, backend, pending
+        self.plain, self.damp, self.backend, self._pending = matrix, damp, backend, pending
+        self.matrix = matrix if damp is None else with_damping(matrix, damp)
         self._factorizations: dict[int, Factorization | None] = {}
         self._inverses: dict[int, Pseudoinverse | None] = {}
         # A user's own preconditioner serves only the matrix that it came with, and its updates.
@@ -118,9 +94,11 @@ class Fallbacks:
     def renting(self) -> bool:
         return self.backend.lease is not None and not self.backend.lease.over
 
-    def best(self) -> tuple[int, Factorization] | None:
+    def best(self, afresh: bool = False) -> tuple[int, Factorization] | None:
         """Return what updates start from: the first factorisation not known to have failed."""
-        for way in () if self.renting else (UPDATED, AFRESH, DENSE):
+        if self.renting or 0 in self.matrix.shape:
+            return None
+        for way in (UPDATED, AFRESH, DENSE)[afresh:]:
             if way == DENSE and self._inverse(TRIAL):
                 break
             factorization = self._factorization(way)
@@ -143,19 +121,27 @@ class Fallbacks:
 
     def __iter__(self) -> Iterator[tuple[int, Pseudoinverse]]:
         """Yield each way that has a pseudoinverse. The last always does."""
+        if 0 in self.matrix.shape:
+            yield AFRESH, Empty(self.matrix, self.backend.settings)
         for way in range(RENTED if self.renting else UPDATED, ITERATION + 1):
             if inverse := self._inverse(way):
                 yield way, inverse
 
     def rank(self) -> int | None:
         """Return the rank. That ends a lease, unless the factor would take too long."""
+        if is_definite(self.matrix, self.backend.settings.rcond):
+            return self.matrix.shape[1]
+        return next(self.bought(), Iterative).rank
+
+    def bought(self) -> Iterator[Pseudoinverse]:
+        """Yield the pseudoinverses that do not rest on a lease."""
         for way, inverse in self:
             if way == ITERATION or not isinstance(inverse, Rented):
-                return inverse.rank
+                yield inverse
+                continue
             if way == RENTED and not 0 < inverse.lease.price(RANK_SECONDS) <= RANK_SECONDS:
                 break
             inverse.lease.over = True
-        return None
 
     def _failed(self, cause: Exception) -> Any:
         logger.info("trying the next method, because %s", cause)
@@ -169,7 +155,7 @@ class Fallbacks:
                 if way == UPDATED:
                     pending = pending() if callable(pending) else pending
                     self._stand_ins[way] = bool(pending and pending.stands_in)
-                    built = pending.factorization.updated(pending.change) if pending else None
+                    built = pending.make() if pending else None
                 else:
                     built = self._afresh() if way == AFRESH else self._dense()
             except (CheckFailed, np.linalg.LinAlgError) as cause:
@@ -202,38 +188,44 @@ class Fallbacks:
     def _prepare(
         self, matrix: Matrix, prepare: Prepare, flips: Callable[[Matrix], bool] | None
     ) -> Factorization:
-        if not (flips and flips(matrix)):
-            return prepare(matrix, self.backend.settings)
-        tall = Flipped(matrix)
-        return Wide(tall, prepare(tall, self.backend.settings))
+        settings, damp = self.backend.settings, self.damp
+        flipped = bool(flips and (damp is None or np.all(damp)) and flips(matrix))
+        if damp is not None:
+            tall = with_damping(*(short_side(matrix, damp) if flipped else (matrix, damp)))
+            return Damped(matrix, damp, prepare(tall, settings), flipped)
+        if not flipped:
+            return prepare(matrix, settings)
+        adjoint = Flipped(matrix)
+        return Wide(adjoint, prepare(adjoint, settings))
 
     def _afresh(self) -> Factorization:
         backend = self.backend
-        matrix, rest = backend.fold(self.matrix) if backend.fold else (self.matrix, ())
+        matrix, rest = backend.fold(self.plain) if backend.fold else (self.plain, ())
         result = self._prepare(matrix, backend.prepare, backend.flips)
         for term in rest:
             before, matrix = matrix, plus(matrix, term)
-            result = result.updated(Change.of_update(before, matrix, term, result.flipped))
+            result = result.updated(Update.by(before, matrix, term, result.flipped))
         return result
 
     @property
     def _is_small(self) -> bool:
-        short, long = sorted(self.matrix.shape)
+        on_short_side = self.damp is None or np.all(self.damp)
+        short, long = sorted((self.plain if on_short_side else self.matrix).shape)
         return short <= DENSE_SIDE and long * short**2 <= DENSE_FLOPS
 
     @property
     def _has_dense(self) -> bool:
-        return self.backend.prepare is not factor_by_qr and self._is_small
+        return self.backend.prepare is not factor_dense and self._is_small
 
     def _dense(self) -> Factorization | None:
         if not self._has_dense:
             return None
         prepare: Prepare = factor_by_qr if self.matrix.explicit else factor_sketch
-        return self._prepare(self.matrix, prepare, is_wide)
+        return self._prepare(self.plain, prepare, is_wide)
 
     def _by_svd(self) -> Pseudoinverse | None:
         m, n = self.matrix.shape
-        streams = self.matrix.explicit and m > n and self._is_small
+        streams = self.matrix.explicit and m > n and n <= DENSE_SIDE and self._is_small
         if not streams and m * n > DENSE_ENTRIES:
             return None
         return invert_by_svd(self.matrix, self.backend.settings)

@@ -12,12 +12,10 @@ from math import log
 
 import numpy as np
 
-from woodbury_iter._support.linalg import EPS, nonzero, norms
-
 from .._matrices.base import Matrix
 from .._methods.balanced.solve import Iterative
 from .._methods.pseudoinverse import Answer, Goal, Settings
-from .._support.linalg import Array, largest
+from .._support.linalg import EPS, Array, largest, nonzero, norms
 from .._support.results import CheckFailed
 
 # Nominal seconds of an iteration: its overhead, each entry of A, each entry of its vectors.

@@ -11,21 +11,24 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._matrices.base import Matrix, selector
-from .._matrices.edited import Difference, Edit, Edited
+from .._matrices.edited import Difference, Edited
+from .._matrices.passes import cross_products
+from .._matrices.patch import Edit
 from .._matrices.stored import Dense, Sparse
 from .._matrices.updated import LowRank, plus, stack
-from .._methods.factorization import Change, Factorization
+from .._methods.damped import Damped, inherited
+from .._methods.factorization import Change, Factorization, Update, change_of_edit
 from .._methods.pseudoinverse import Pseudoinverse
 from .._support.linalg import Array, nonzero, probes
 from .._support.results import logger
 from . import promise
-from .fallbacks import Backend, Fallbacks, Pending, Plan
+from .backend import Backend
+from .fallbacks import Fallbacks, Pending, Plan
 
 R = TypeVar("R")
 
-# An edit of up to this many lines is always an update. A larger one is if it has fewer
-# lines than half the shorter side, and takes at most 256 MB.
-SMALL_EDIT, EDIT_ENTRIES = 16, 2**25
+# A factor is rebuilt on the other side of the matrix once its own is this much longer.
+WRONG_SIDE = 1.25
 # A probe has components of order 1 along null vectors, and errors of order ε κ. This power of ε
 # tells them apart.
 NULL_COMPONENT_POWER = 0.3
@@ -36,6 +39,8 @@ class Problem:
 
     Attributes
     ----------
+    matrix, system : Matrix
+        The user's matrix, and the one that is solved with: the same, but for rows of damping.
     origin : Problem or None
         The problem that was factorised, if this one is that plus ``since``.
     since : tuple of LowRank
@@ -53,10 +58,14 @@ class Problem:
         dtype: np.dtype[Any],
         pending: Plan | None = None,
         changed: bool = False,
+        damp: Array | float | None = None,
     ) -> None:
         self.matrix, self.backend, self.dtype, self.form = matrix, backend, dtype, backend.form
         self.shape = self.form.shape(matrix)  # as the user sees it
-        self.fallbacks = Fallbacks(matrix, backend, pending, changed)
+        self.fallbacks = Fallbacks(matrix, backend, pending, changed, damp)
+        self.damp, self.system = damp, self.fallbacks.matrix
+        self.undamped: Problem | None = None  # with the same matrix, if it has work to offer
+        self.burden = 0.0  # what the updates in its factor have cost so far, in matrix entries
         self.origin: Problem | None = None
         self.since: tuple[LowRank, ...] = ()
         self.products: tuple[Array, Array] | None = None  # AᴴU and UᴴU, after just one update
@@ -88,9 +97,9 @@ class Problem:
 
     def null_vectors(self, count: int) -> Array:
         """Return the null components of random vectors, in scaled units where they have size 1."""
-        d = nonzero(self.matrix.scales)[:, None]
+        d = nonzero(self.system.scales)[:, None]
         Z = probes(len(d), count, seed=3) / d
-        return d * (Z - self.solve(self.matrix.matmat(Z)))
+        return d * (Z - self.solve(self.system.matmat(Z)))
 
     def find_rank(self) -> int:
         """Return the rank, found by probing if the backend does not know it."""
@@ -101,98 +110,134 @@ class Problem:
             rank, count = (n - nullity if nullity < count else None), 4 * count
         return rank
 
-    def _parent(self) -> tuple[Factorization, bool] | None:
-        """Return the factorisation to update, and whether it stands in for the backend's own.
+    def logdet(self) -> float:
+        """Return ``log det`` of the Gram matrix, which a factor follows through its updates."""
+        backend, n = self.backend, self.matrix.shape[1]
+        for inverse in self.fallbacks.bought() if backend.direct or backend.lease else ():
+            if inverse.rank is None:
+                break
+            if not np.isnan(value := inverse.logdet() if inverse.rank == n else -np.inf):
+                return value
+        raise TypeError(
+            f"logdet() needs a factor, but {backend.name} solves this problem by iteration; "
+            "use DenseQR or SparseCholesky"
+        )
 
-        There is none if a fresh one would now be cheaper.
+    def _parent(self, after: Matrix) -> tuple[Factorization, bool, float] | None:
+        """Return what to update, whether it stands in for the backend's own, and its burden.
+
+        A chain of updates is folded into a fresh factorisation once it has cost as much as that.
         """
-        best, fold = self.fallbacks.best(), self.backend.fold
-        if best and best[1].overgrown and fold and not fold(self.matrix)[1]:
-            logger.info("folding a long chain of updates into a fresh factorisation")
+        if (best := self.fallbacks.best()) is None:
             return None
-        return best and (best[1], self.fallbacks.stands_in(best[0]))
+        backend, flipped = self.backend, best[1].flipped
+        lopsided = after.shape[1 - flipped] > WRONG_SIDE * after.shape[flipped]
+        reshaped = after.shape != self.matrix.shape
+        if lopsided and reshaped and backend.flips and backend.flips(after) != flipped:
+            return None
+        burden = self.burden + best[1].burden
+        outgrown = self.burden and backend.price(after).is_outgrown(burden)
+        if outgrown and backend.fold and not backend.fold(self.matrix)[1]:
+            logger.info("folding a long chain of updates into a fresh factorisation")
+            best, burden = self.fallbacks.best(afresh=True) or best, 0.0
+        return best[1], self.fallbacks.stands_in(best[0]), burden
 
     def _child(
-        self, matrix: Matrix, dtype: Any, pending: Plan | None, since: tuple[LowRank, ...]
+        self,
+        after: Matrix,
+        dtype: Any,
+        damp: Array | float | None,
+        describe: Callable[[bool], Change] | None,
     ) -> Problem:
-        child = Problem(matrix, self.backend, np.promote_types(self.dtype, dtype), pending, True)
+        """Return the problem of a changed matrix; ``describe(flipped)`` tells the change."""
+        plan: Plan | None = None
+        burden = 0.0
+        if describe and self.fallbacks.renting:  # only changes to the first matrix wait for it
+            plan = None if self.changed else partial(self._plan, after, describe)
+        elif describe and (parent := self._parent(after)):
+            plan, burden = _following(parent, describe), parent[2]
+        child = Problem(after, self.backend, np.promote_types(self.dtype, dtype), plan, True, damp)
         child.fallbacks.learn_from(self.fallbacks)
-        child.reshaped = self.reshaped or matrix.shape != self.matrix.shape
-        if not child.reshaped:
-            child.origin, child.since = self.origin or self, since
+        child.burden, child.reshaped = burden, self.reshaped or after.shape != self.matrix.shape
+        child.origin = None if child.reshaped else self.origin or self
         return child
+
+    def _plan(self, after: Matrix, describe: Callable[[bool], Change]) -> Pending | None:
+        return None if (parent := self._parent(after)) is None else _following(parent, describe)
 
     def updated(
         self, term: LowRank, dtype: Any, known: tuple[Array, Array] | None = None
     ) -> Problem:
         """Add a low-rank term. ``known`` holds ``AᴴU`` and ``UᴴU`` if the caller has them."""
-        if term.rank == 0:
+        if term.rank == 0 or 0 in self.matrix.shape:
             same = copy(self)
             same.dtype = np.promote_types(self.dtype, dtype)
             return same
-        after = plus(self.matrix, term)
-        # Stacking copies the factors, so the matrix's own stack serves where it is the same.
-        same_terms = self.matrix.split()[1] == self.since
-        since = after.updates if same_terms else stack(self.since, term)
-        pending = self._plan(partial(self._after_update, after, term, known))
-        child = self._child(after, dtype, pending, since)
-        if (
-            isinstance(pending, Pending)
-            and self.backend.direct
-            and not (pending.change.flipped or self.since)
-        ):
-            child.products = pending.change.products
+        after, best = plus(self.matrix, term), self.backend.direct and self.fallbacks.best()
+        tall = bool(best and not best[1].flipped)
+        known = (known or cross_products(self.matrix, term.U)) if tall else None
+        describe = partial(Update.by, self.matrix, after, term, known=known)
+        child = self._child(after, dtype, self.damp, describe)
+        if not child.reshaped:
+            # Stacking copies the factors, so the matrix's own stack serves where it is the same.
+            same_terms = self.matrix.split()[1] == self.since
+            child.since = after.updates if same_terms else stack(self.since, term)
+            child.products = None if self.since or self.damp is not None else known
         return child
 
     def edited(self, edit: Edit, dtype: Any) -> Problem:
-        """Change whole rows or columns."""
+        """Change whole rows or columns, by an update if that is predicted to cost less."""
         if len(edit.lines) == 0:
             return self
-        after = Edited(self.matrix, edit)
-        length = max(self.matrix.shape[edit.axis], after.shape[edit.axis])
-        term = LowRank(Sparse(selector(edit.lines, length).T), Difference(after))
-        pending = self._plan(partial(self._after_edit, after, term.U))
-        term = term if edit.axis == 0 else term.adjoint()
-        since = stack(self.since, term) if after.shape == self.matrix.shape else ()
-        return self._child(after, dtype, pending, since)
+        before, after, damp = self.matrix, Edited(self.matrix, edit), self.damp
+        if damp is not None and edit.axis == 1:
+            damp = inherited(damp, after.shape[1], edit.lines if edit.deletes else None)
+        gain = Difference(before, edit, after.dtype)
+        price = self.backend.price(after)
+        pays = self.backend.fold is None or price.is_worth_updating(
+            min(after.shape), len(edit.lines)
+        )
+        describe = partial(change_of_edit, before, after, edit, gain)
+        child = self._child(after, dtype, damp, describe if pays and all(after.shape) else None)
+        if not child.reshaped:
+            term = LowRank(Sparse(selector(edit.lines, before.shape[edit.axis]).T), gain)
+            child.since = stack(self.since, term.adjoint() if edit.axis else term)
+        return child
 
-    def _plan(self, pending: Callable[[], Pending | None]) -> Plan | None:
-        """While a lease lasts, only the changes to the first matrix are kept for its factor."""
-        if self.fallbacks.renting:
-            return None if self.changed else pending
-        return pending()
+    def damped(self, damp: Array | float | None) -> Problem:
+        """Return the problem with another damping, from the undamped work if there is any."""
+        source = self if self.damp is None else self.undamped
+        if damp is None and source:
+            return source
+        plan = partial(source._damping_plan, damp) if source and damp is not None else None
+        problem = Problem(self.matrix, self.backend, self.dtype, plan, True, damp)
+        problem.undamped, problem.changed, problem.reshaped = source, self.changed, self.reshaped
+        return problem
 
-    def _after_update(
-        self, after: Matrix, term: LowRank, known: tuple[Array, Array] | None
-    ) -> Pending | None:
-        if (parent := self._parent()) is None:
+    def _damping_plan(self, damp: Array | float) -> Pending | None:
+        best = self.fallbacks.best()
+        if best is None or (inner := best[1].damped(damp)) is None:
             return None
-        change = Change.of_update(self.matrix, after, term, parent[0].flipped, known)
-        return Pending(parent[0], change, parent[1])
-
-    def _after_edit(self, after: Edited, units: Matrix) -> Pending | None:
-        if not self._is_low_rank(after.edit) or (parent := self._parent()) is None:
-            return None
-        old, new = after.before_and_after()
-        term = LowRank(units, Dense(new - old))
-        change = Change.of_edit(self.matrix, after, term, old, parent[0].flipped)
-        return Pending(parent[0], change, parent[1])
-
-    def _is_low_rank(self, edit: Edit) -> bool:
-        shape = self.matrix.shape
-        most = min(min(shape) // 2, EDIT_ENTRIES // shape[1 - edit.axis])
-        return len(edit.lines) <= max(SMALL_EDIT, most)
+        make = partial(Damped, self.matrix, damp, inner, best[1].flipped)
+        return Pending(make, self.fallbacks.stands_in(best[0]))
 
     def refactorized(self) -> Problem:
         """Factorise what the backend can fold, and keep the rest as updates."""
         if self.backend.fold is None and not self.reshaped:
             return self
         if self.backend.fold is None:  # the preconditioner carries on, but the user's solve cannot
-            problem = Problem(self.matrix, replace(self.backend, solve=None), self.dtype)
+            backend = replace(self.backend, solve=None)
+            problem = Problem(self.matrix, backend, self.dtype, damp=self.damp)
             problem.fallbacks = self.fallbacks
             return problem
         matrix, rest = self.backend.fold(self.matrix)
-        problem = Problem(matrix, self.backend, self.dtype)
+        problem = Problem(matrix, self.backend, self.dtype, damp=self.damp)
         for term in rest:
             problem = problem.updated(term, self.dtype)
         return problem
+
+
+def _following(
+    parent: tuple[Factorization, bool, float], describe: Callable[[bool], Change]
+) -> Pending:
+    return Pending(partial(parent[0].updated, describe(parent[0].flipped)), parent[1])

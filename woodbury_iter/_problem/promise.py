@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgWarning
 
-from .._matrices.base import Matrix, selector
+from .._matrices.base import Matrix, normal_residual, selector
 from .._matrices.inputs import as_right_side, check_finite, extreme_sizes, scale_columns
+from .._matrices.stacked import padded
 from .._matrices.stored import Dense
 from .._methods import units
 from .._methods.pseudoinverse import Answer, Goal, Pseudoinverse
 from .._support.linalg import Array, nonzero, norms, probes
-from .._support.results import CheckFailed, ConvergenceError, Solution, warn
+from .._support.results import CheckFailed, ConvergenceError, Solution, logger, warn
 from .lease import Rented
 from .unrefined import unrefined
 
@@ -47,33 +48,61 @@ class Request(NamedTuple):
     refine: bool = True
     callback: Callable[[Array], object] | None = None
     present: Callable[[Array], Array] = np.asarray
+    guess: Array | None = None
+    monitor: Callable[[Iteration], object] | None = None
+
+
+class Iteration(NamedTuple):
+    """What a monitor sees. The norms are numbers, or have one for each right-hand side."""
+
+    iteration: int
+    x: Array
+    residual_norm: Any
+    gradient_norm: Any
+
+
+class _Stopped(Exception):
+    """A monitor's StopIteration, in a form that can pass through generators."""
 
 
 def solve(
     problem: Problem, operation: Operation, B: Matrix, request: Request | None = None
 ) -> Solution:
     """Without a ``request`` the solve is internal: fully accurate, and silent."""
-    rtol, refine, callback, present = request or Request()
-    length = problem.matrix.shape[operation.gives]
-    best = np.zeros((length, B.shape[1]))
+    rtol, refine, callback, present, guess, monitor = request or Request()
+    system, length = problem.system, problem.system.shape[operation.gives]
+    best, count = np.zeros((length, B.shape[1])), 0
     if B.shape[1] == 0:
-        return Solution(present(best), 0.0, 0, problem.fallbacks.rank)
-    sizes = extreme_sizes(B)
-    B = B if sizes is None else scale_columns(B, 1 / sizes)
+        return Solution(present(best), 0.0, 0, problem.fallbacks.rank, "nothing to solve")
+    if (sizes := extreme_sizes(B)) is not None:
+        with np.errstate(over="ignore"):
+            B, guess = scale_columns(B, 1 / sizes), None if guess is None else guess / sizes
+    if missing := system.shape[operation.takes] - B.shape[0]:  # the rows of damping
+        B = padded(B, missing)
 
     def shown(X: Array) -> Array:
         return present(X if sizes is None else X * sizes)
 
     def report(X: Array) -> None:
-        nonlocal best
-        best = X
+        nonlocal best, count
+        best, count = X, count + 1
         if callback:
             callback(shown(X).copy())
+        if monitor:
+            x, (gradient, residual) = shown(X).copy(), normal_residual(system, X, B)
+            both = np.array([residual, norms(gradient)]) * (1 if sizes is None else sizes)
+            try:
+                monitor(Iteration(count, x, *(both[:, 0].tolist() if x.ndim == 1 else both)))
+            except StopIteration:
+                raise _Stopped from None
 
-    cause = ""
+    causes: list[str] = []
+    goal = Goal(rtol, report, bool(callback or monitor), guess)
     for way, inverse in problem.fallbacks if refine else unrefined(problem):
+        rank = problem.fallbacks.rank if isinstance(inverse, Rented) else inverse.rank
+        method = inverse.settings.method + ", as a fallback" * problem.fallbacks.stands_in(way)
         try:
-            answer = operation.run(inverse, B, Goal(rtol, report, callback is not None))
+            answer = operation.run(inverse, B, goal)
             if (
                 request
                 and operation.takes == 0
@@ -81,13 +110,16 @@ def solve(
             ):
                 answer = _in_own_units(problem, inverse, B, answer, rtol)
         except CheckFailed as error:
-            cause = str(error)
+            logger.info("trying the next method, because %s", error)
+            causes.append(str(error))
             continue
+        except _Stopped:
+            return Solution(shown(best), np.nan, count, rank, method, converged=False)
         with np.errstate(over="ignore", under="ignore"):
             x = shown(answer.X)
         estimate = max(_relative_to_truth(answer.error), float(np.finfo(x.dtype).eps) / 2)
-        rank = problem.fallbacks.rank if isinstance(inverse, Rented) else inverse.rank
-        solution = Solution(x, estimate, answer.iterations, rank)
+        good = not answer.exhausted and _is_representable(x, answer.X)
+        solution = Solution(x, estimate, answer.iterations, rank, method, good)
         if answer.exhausted:
             raise ConvergenceError(
                 f"no convergence within maxiter={problem.backend.settings.budget(problem.matrix)} "
@@ -95,25 +127,25 @@ def solve(
                 "AMG(), or use a direct backend",
                 solution,
             )
-        if not _is_representable(x, answer.X):
+        if not good:
             raise ConvergenceError(
                 f"the solution overflows or underflows {x.dtype}; rescale the data", solution
             )
         if request and problem.backend.passed and problem.fallbacks.stands_in(way):
-            causes = [cause, *problem.fallbacks.causes, "it does not fit the changed matrix"]
+            causes += [*problem.fallbacks.causes, "it does not fit the changed matrix"]
             warn(
                 f"the preconditioner ({problem.backend.passed}) was dropped, because "
-                f"{next(filter(None, causes))}; x is right, but iterations counts another method",
+                f"{causes[0]}; x is right, but iterations counts another method",
                 LinAlgWarning,
             )
         if request and estimate >= 1:
             _warn_of_no_digit(problem, inverse, B, answer.X, estimate, operation.takes)
         return solution
-    cause = "; ".join(dict.fromkeys([*problem.fallbacks.causes, cause]))
+    cause = "; ".join(dict.fromkeys([*problem.fallbacks.causes, *causes]))
     raise ConvergenceError(
         f"the promised accuracy is out of reach: {cause}; try DenseQR, another rcond, "
         "or factorising the changed matrix itself",
-        Solution(shown(best), np.inf, 0, None),
+        Solution(shown(best), np.inf, 0, None, "no method", converged=False),
     )
 
 
@@ -126,7 +158,7 @@ def _in_own_units(
     problem: Problem, inverse: Pseudoinverse, B: Matrix, answer: Answer, rtol: float
 ) -> Answer:
     """Go on refining if huge columns may hide an error above ``rtol`` in the other unknowns."""
-    matrix, rtol = problem.matrix, max(rtol, problem.backend.settings.default_rtol)
+    matrix, rtol = problem.system, max(rtol, problem.backend.settings.default_rtol)
     if inverse.rank is not None and answer.error <= rtol:
         return answer
     if not (matrix.explicit or inverse.uses_scales):  # those of an operator cost products
@@ -145,7 +177,7 @@ def _warn_of_no_digit(
     problem: Problem, inverse: Pseudoinverse, B: Matrix, X: Array, error: float, axis: int
 ) -> None:
     """Warn, unless only columns whose solution is zero to rounding lack a digit."""
-    A, eps, b = problem.matrix, problem.backend.settings.eps, B.dense()
+    A, eps, b = problem.system, problem.backend.settings.eps, B.dense()
     d = nonzero(A.scales)[:, None]
     product = A.matmat if axis else (lambda Y: A.rmatmat(Y) / d)
     # The gradient at x = 0, beside what it would be if its terms did not cancel.
@@ -170,24 +202,23 @@ def _is_representable(x: Array, X: Array) -> bool:
     """Tell whether each nonzero column of ``X`` has kept its digits as the user's ``x``."""
     peaks = np.abs(x).max(axis=0, initial=0).reshape(-1).tolist()
     tiny = float(np.finfo(x.dtype).tiny)
-    return all(tiny <= peak < np.inf or not X[:, j].any() for j, peak in enumerate(peaks))
+    return all(tiny <= peak < np.inf or not X[: len(x), j].any() for j, peak in enumerate(peaks))
 
 
 def presenter(problem: Problem, B: Matrix, ndim: int, axis: int) -> Callable[[Array], Array]:
     """Return the function that gives a result the type and shape that go with ``B``."""
     dtype = np.promote_types(problem.dtype, B.dtype)
-    return lambda X: problem.form.join(
-        (X[:, 0] if ndim == 1 else X).astype(dtype, copy=False), axis
-    )
+    part = slice(problem.matrix.shape[axis]), 0 if ndim == 1 else slice(None)
+    return lambda X: problem.form.join(X[part].astype(dtype, copy=False), axis)
 
 
 def solve_given(
-    problem: Problem, operation: Operation, value: Any, name: str, *options: Any
+    problem: Problem, operation: Operation, value: Any, name: str, request: Request
 ) -> Solution:
-    """Check a user's right-hand side, and solve with the ``options`` of a `Request`."""
+    """Check a user's right-hand side, and solve."""
     rows, lazy = problem.shape[operation.takes], problem.backend.distributed
     B, ndim = as_right_side(value, name, rows, lazy=lazy)
     check_finite(B, name)
     B = problem.form.inward(B, operation.takes)
     present = presenter(problem, B, ndim, operation.gives)
-    return solve(problem, operation, B, Request(*options)._replace(present=present))
+    return solve(problem, operation, B, request._replace(present=present))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -34,6 +35,7 @@ class PaperRoute(Pseudoinverse):
             problem.since,
         )
         self.form, self.rank = None, None
+        self.settings = replace(problem.backend.settings, method="the paper's formula")
         if self.terms:
             U, self.V = factors(self.terms, self.matrix.shape)
             AhU = self.origin.matrix.rmatmat(U)
@@ -79,7 +81,7 @@ class Unrefined(Pseudoinverse):
     """Another inverse, applied once and unchecked."""
 
     def __init__(self, inverse: Pseudoinverse) -> None:
-        self.inverse, self.rank = inverse, inverse.rank
+        self.inverse, self.rank, self.settings = inverse, inverse.rank, inverse.settings
 
     def solve(self, B: Matrix, goal: Goal) -> Answer:
         answer = self.inverse.once(B)
@@ -99,7 +101,7 @@ def unrefined(problem: Problem) -> Iterator[tuple[int, Pseudoinverse]]:
     """Yield the fallbacks for ``refine=False``, which start at the paper's route if it applies."""
     (m, n), r = problem.matrix.shape, sum(term.rank for term in problem.since)
     suits = not problem.backend.direct and m >= n >= r and (problem.origin or not problem.changed)
-    if suits and (route := problem.derive(_paper_route)):
+    if suits and problem.damp is None and (route := problem.derive(_paper_route)):
         yield UPDATED, route
     for way, inverse in problem.fallbacks:
         yield way, Unrefined(inverse)

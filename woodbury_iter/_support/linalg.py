@@ -168,3 +168,20 @@ def accurate_sums(
 def qr_triangle(X: Array) -> Array:
     """Return only ``R`` of the QR factorisation, of one matrix or of a stack."""
     return np.asarray(np.linalg.qr(X, mode="r"))
+
+
+def log_volume(diagonal: Array) -> float:
+    """Return the logarithm of the absolute product, or NaN if that is zero."""
+    return float(np.log(np.abs(diagonal)).sum()) if diagonal.all() else np.nan
+
+
+def invert_triangle(R: Array) -> Array:
+    """Invert an upper triangular matrix by halves, within NumPy's BLAS."""
+    if len(R) <= 2 * PANEL:
+        return np.linalg.inv(R)
+    k, X = len(R) // 2, np.zeros_like(R)
+    with np.errstate(over="ignore", invalid="ignore"):
+        X[k:, k:] = invert_triangle(R[k:, k:])
+        X[:k, :k] = invert_triangle(R[:k, :k])
+        X[:k, k:] = np.linalg.solve(R[:k, :k], -R[:k, k:] @ X[k:, k:])
+    return X

@@ -44,12 +44,25 @@ class Solution:
     rank : int or None
         The rank of the updated matrix; None without a factor or sketch. Where plain iteration
         has made a factor needless, reading this builds one.
+    method : str
+        What produced ``x``, a fallback included. The text is for people, and may change.
+    converged : bool
+        False if a monitor stopped the solve, and inside a `ConvergenceError`.
+
+    Examples
+    --------
+    >>> from woodbury_iter import lstsq
+    >>> solution = lstsq([[1, 2], [2, 4]], [5, 10])
+    >>> solution.x.round(12), solution.rank, solution.converged
+    (array([1., 2.]), 1, True)
     """
 
     x: Array
     error_estimate: float
     iterations: int
     rank: _OnDemand = _OnDemand()
+    method: str = ""
+    converged: bool = True
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "rank": self.rank}

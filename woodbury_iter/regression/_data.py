@@ -11,8 +11,9 @@ import scipy.sparse as sp
 
 from .._matrices import frames
 from .._matrices.base import Matrix, selector
-from .._matrices.edited import Edit, Edited
+from .._matrices.edited import Edited
 from .._matrices.inputs import as_array, as_block, check_finite, floating
+from .._matrices.patch import Edit
 from .._matrices.stored import Dense, Sparse
 from .._matrices.updated import Sum
 from .._operators import MatrixOperator
@@ -137,7 +138,7 @@ def shifted(X: Matrix, shift: Array) -> Matrix:
         return X
     if isinstance(X, Dense):
         return Dense(X.array, X.dtype, mapped=X.mapped, shift=shift)
-    edited = Edit(1, columns, Dense((X.columns(columns) - shift[columns]).T)).apply(X)
+    edited = Edited(X, Edit(1, columns, Dense((X.columns(columns) - shift[columns]).T))).target
     return Sparse(edited.sparse(), X.dtype) if isinstance(X, Sparse) else edited
 
 
@@ -206,7 +207,7 @@ class Data:
         m, n = self.X.shape
         root = Sparse(np.sqrt(self.ridge) * sp.eye_array(n, format="csr"))
         padded = self.weighted.select(0, selector(np.arange(-n, m).clip(-1), m))
-        return Edit(0, np.arange(n), root).apply(padded)
+        return Edited(padded, Edit(0, np.arange(n), root)).target
 
     def for_backend(self) -> Any:
         """Return the matrix in the form that ``X`` came in; a memory map stays on disk."""

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._matrices.base import Matrix, selector
-from .._matrices.edited import Edit
+from .._matrices.patch import Edit
 from .._matrices.stored import Dense
 from .._problem import promise
 from .._problem.editing import centered

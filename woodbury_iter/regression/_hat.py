@@ -10,12 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from woodbury_iter._support.linalg import qr_triangle
-
 from .._backends import sparsity
 from .._matrices.base import blocks, selector
 from .._matrices.stored import Sparse
-from .._support.linalg import Array, nonzero
+from .._support.linalg import Array, nonzero, qr_triangle
 from ._fitted import Fitted
 
 # Entries in a batch of whitened rows (16 MB), and in the whitened core (1 GB).

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from woodbury_iter._support.linalg import qr_triangle
-
 from .._matrices.inputs import as_count, as_flag
 from .._methods.rank_rule import NOISE
-from .._support.linalg import Array, nonzero
+from .._methods.triangles import solve_by_svd
+from .._support.linalg import Array, nonzero, qr_triangle
+from .._support.progress import tracked
 from ._data import COARSENESS, SHIFT_SHARE, Design, as_design, as_vector
 
 # Entries in a batch of factors: 8 MB.
@@ -111,7 +111,7 @@ class _Windows:
         core = self.window - (length - 1) * step
         firsts = np.minimum(np.arange(0, count, length), count - length)
         batch = max(BATCH_ENTRIES // (q * (q + core)), 1)
-        for first in np.split(firsts, np.arange(batch, len(firsts), batch)):
+        for first in tracked(np.split(firsts, np.arange(batch, len(firsts), batch)), "windows"):
             start = (first + length - 1) * step
             # Centre on values from the core, so that a timestamp loses no digits.
             sample = self._rows(start[:, None] + np.linspace(0, core - 1, 5).astype(int))
@@ -182,13 +182,7 @@ class _Windows:
         """Apply the rank rule to single windows. Below the ones, ``R`` is that of centred data."""
         k, R = self.ones, spans.R
         d = self._scales(spans)[..., k:].mT
-        U, sigma, Vt = np.linalg.svd(R[:, k:-1, k:-1] / d.mT)
-        kept = (sigma > self.rcond * np.maximum(sigma[:, :1], 1))[..., None]
-        x = Vt.mT @ (kept * (U.mT @ R[:, k:-1, -1:]) / np.where(kept, sigma[..., None], 1)) / d
-        # Project on the row space, in the user's units; sorting keeps its small rows accurate.
-        order = np.argsort(-d, axis=1)
-        Q = np.linalg.qr(np.take_along_axis(d * Vt.mT, order, axis=1))[0] * kept.mT
-        np.put_along_axis(x, order, Q @ (Q.mT @ np.take_along_axis(x, order, axis=1)), axis=1)
+        x = solve_by_svd(R[:, k:-1, k:-1], R[:, k:-1, -1:], d, self.rcond)[0]
         level = (R[:, :k, -1:] - R[:, :k, k:-1] @ x) / R[:, :k, :1]
         self._store(spans, np.concatenate([level, x], axis=1).mT)
 

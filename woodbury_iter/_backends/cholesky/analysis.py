@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -41,10 +41,6 @@ class Analysis:
     order: Array
     counts: Array
     corner: int
-    symbolic: list[Any] = field(default_factory=list)  # an engine's own, for it to reuse
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.order, self.counts, self.corner)
 
     @property
     def head(self) -> Array:

@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from woodbury_iter._problem.lease import iteration_seconds
-
 from ..._matrices.base import Matrix
 from ..._matrices.inputs import as_base, check_choice
 from ..._matrices.proxies import Flipped, Surrogate
 from ..._matrices.stored import Sparse
 from ..._matrices.updated import Sum, foldable
-from ..._methods.factorization import Change
+from ..._methods.factorization import Update
 from ..._methods.product_form import Core
 from ..._methods.pseudoinverse import Settings
 from ..._methods.square_root.factorization import SquareRoot
 from ..._methods.square_root.shifted import factor_shifted
-from ..._problem.fallbacks import Backend
+from ..._problem.backend import Backend, Price, iterative_price
+from ..._problem.lease import iteration_seconds
 from ..._support import memory
-from ..._support.linalg import EPS, Array, adjoint, estimate_norm
+from ..._support.linalg import EPS, Array, adjoint, estimate_norm, log_volume
 from ..._support.results import CheckFailed
 from .. import sparsity
 from ..base import Solver, require_entries, settings_for
@@ -38,6 +37,8 @@ SHIFT, SHIFT_PER_ENTRY, RETRIES = 4, 1 / 4, (1, 1e2, 1e4)
 ORDER_ENTRY, ORDER_LINE = 1e-7, 1e-6
 # What the certificate and a solve cost, in iterations; and SuperLU's time beside CHOLMOD's.
 CERTIFICATE, SUPERLU_FACTOR = 80, 1.5
+# A triangular solve, for each entry of the factor; and the share of the price that is typical.
+SOLVE_ENTRY, REFACTORIZE = 2e-9, 0.5
 
 
 @dataclass(frozen=True)
@@ -109,8 +110,8 @@ class Gram:
         numeric = self.analysis.seconds * (SUPERLU_FACTOR if engine is SuperLU else 1)
         return numeric + CERTIFICATE * iteration_seconds(self.matrix)
 
-    def factorize(self, engine: type[Engine]) -> tuple[Core, Array]:
-        """Return ``L⁻ᴴ`` for the live columns, and the root of the shift, in the user's units."""
+    def factorize(self, engine: type[Engine]) -> tuple[Core, Array, float]:
+        """Return ``L⁻ᴴ`` for the live columns, the root of the shift, and ``log det L⁻ᴴ``."""
         G, analysis, d = self.G, self.analysis, self.d[self.live]
         size = max(1.0, estimate_norm(G.dot, G.dot, G.shape[0], steps=1))
         roundoffs = np.maximum(SHIFT * size, SHIFT_PER_ENTRY * self.counts[self.live])
@@ -127,7 +128,7 @@ class Gram:
                 ) from error
             root = np.zeros(len(self.live))
             root[self.live] = d * np.sqrt(shift)
-            return _Unscaled(core, d[:, None]), root
+            return _Unscaled(core, d[:, None]), root, -core.logdet / 2 - log_volume(d)
         raise CheckFailed("the Gram matrix is too ill-conditioned for Cholesky")
 
 
@@ -142,29 +143,48 @@ class Cholesky:
         split = int(self.gram.dense.sum())
         self.note = f"engine {engine}" + (f"; {split} dense rows split off" if split else "")
 
+    def renewed(self, matrix: Matrix) -> Cholesky:
+        return Cholesky(matrix, self.engine.__name__.lower(), self)
+
     def __call__(self, matrix: Matrix, settings: Settings) -> SquareRoot:
         """Factorise, leaving out dense rows and bringing them back as an update."""
         given = matrix.original if isinstance(matrix, Flipped) else matrix
         gram = self.gram if given is self.source else Gram(matrix, self.gram)
+        settings = replace(settings, method="SparseCholesky")
         light = Surrogate(Sparse(gram.A), matrix) if gram.dense.any() else matrix
         if gram.live.any():
-            core, shift = gram.factorize(self.engine)
-            result = factor_shifted(light, core, gram.live, shift, settings)
+            core, shift, volume = gram.factorize(self.engine)
+            result = factor_shifted(light, core, gram.live, shift, volume, settings)
         else:
             result = SquareRoot.of_zero(light, settings)
         if light is matrix:
             return result
         V = adjoint(matrix.sparse()[gram.dense].toarray())
         known = np.zeros_like(V), np.eye(V.shape[1])
-        return result.updated(Change(light, matrix, None, V, known))
+        return result.updated(Update(light, matrix, False, None, V, known))
 
     @property
     def bytes(self) -> float:
         return self.gram.analysis.bytes if self.gram.live.any() else 0.0
 
+    def price(self, matrix: Matrix) -> Price:
+        gram = self.gram
+        if "analysis" not in vars(gram):  # it began with no entries
+            return iterative_price(matrix)
+        growth = max(1.0, matrix.entries / (self.source.entries or 1))
+        entries = float(gram.analysis.counts.sum())
+        seconds = gram.planning_seconds + gram.seconds(self.engine)
+        return Price(REFACTORIZE * growth * seconds, SOLVE_ENTRY * entries)
+
     def backend(self, settings: Settings) -> Backend:
         return Backend(
-            "SparseCholesky", settings, self, foldable, flips=has_fewer_rows, note=self.note
+            "SparseCholesky",
+            settings,
+            self,
+            foldable,
+            flips=has_fewer_rows,
+            price=self.price,
+            note=self.note,
         )
 
 

@@ -114,4 +114,4 @@ class AMG(Preconditioner):
         diagonal = G.diagonal().real
         shift = np.where(diagonal > 0, SHIFT * diagonal, largest(diagonal) or 1.0)
         G = sparsity.narrow(sp.csr_array(G + sp.diags_array(shift)))
-        return Preconditioned(matrix, Balanced(_Cycle(G, self.build, unit)), settings)
+        return Preconditioned(matrix, Balanced(_Cycle(G, self.build, unit)), settings.using("AMG"))

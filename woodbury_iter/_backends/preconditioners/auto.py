@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from ..._matrices.base import Matrix
+from ..._matrices.stacked import Stacked
 from ..._matrices.stored import Sparse
 from ..._methods.balanced.factorization import Unpreconditioned
 from ..._methods.factorization import Factorization
@@ -42,6 +43,7 @@ def choose(matrix: Matrix) -> tuple[Preconditioner | None, str]:
     if min(m, n) <= ALWAYS_SKETCH:
         return Sketch(), "one side of A is short"
     lead = matrix.split()[0][0]
+    lead = lead.top if isinstance(lead, Stacked) else lead
     is_graph = isinstance(lead, Sparse) and sparsity.is_incidence(
         (lead if m >= n else lead.adjoint()).sparse()
     )

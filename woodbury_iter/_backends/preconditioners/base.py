@@ -6,7 +6,7 @@ from ..._matrices.base import Matrix
 from ..._matrices.updated import LowRank
 from ..._methods.factorization import Factorization
 from ..._methods.pseudoinverse import Settings
-from ..._problem.fallbacks import fold_all
+from ..._problem.backend import fold_all
 
 
 class Preconditioner(ABC):

@@ -26,4 +26,6 @@ class Jacobi(Preconditioner):
     def _prepare(self, matrix: Matrix, settings: Settings) -> Preconditioned:
         d = Sum(*matrix.split()).scales  # its own, also where it is a flipped matrix
         d = fill_zeros(d)
-        return Preconditioned(matrix, Balanced(partial(divide_twice, d[:, None])), settings)
+        return Preconditioned(
+            matrix, Balanced(partial(divide_twice, d[:, None])), settings.using("Jacobi")
+        )

@@ -8,19 +8,21 @@ from functools import cached_property
 import numpy as np
 
 from ..._matrices.base import Matrix, selector
+from ..._matrices.stacked import with_damping
 from ..._support.linalg import Array, Map, inner, nonzero, norms, probes
 from ..._support.results import CheckFailed
-from ..factorization import Change, Factorization
+from ..factorization import Change, Factorization, Update
 from ..product_form import ProductForm, Reflector
 from ..pseudoinverse import Pseudoinverse, Settings
+from ..rank_rule import is_definite
 from .null_space import find_null_space
 from .solve import Exhausted, Iterative
 from .update import Balanced
 
 # An update that rescales a column by more than 1 / √ε cannot be balanced away.
 MAX_RESCALING = 1e8
-# Balanced directions that cost about as much to apply as a new preconditioner does to build.
-MAX_WIDTH = 512
+# How often a change and its solve apply the preconditioner.
+APPLICATIONS = 60
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Unpreconditioned(Factorization):
     settings: Settings
 
     def updated(self, change: Change) -> Unpreconditioned:
-        return Unpreconditioned(change.result, self.settings)
+        return Unpreconditioned(change.after, self.settings)
 
     def pseudoinverse(self, truncate: bool = True) -> Pseudoinverse:
         return Iterative(self.matrix, self.settings)
@@ -64,10 +66,11 @@ class Preconditioned(Factorization):
     # For an M that claims to be exact: the iterations after which it has failed to be.
     patience: int | None = None
     inherited: ProductForm | None = None  # null vectors that the last update left alone
+    given: bool = False
 
     @property
-    def overgrown(self) -> bool:
-        return self.M.width > min(self.matrix.shape[1], MAX_WIDTH)
+    def burden(self) -> float:
+        return APPLICATIONS * 4 * self.M.width * self.matrix.shape[1]
 
     @cached_property
     def _known(self) -> ProductForm:
@@ -78,6 +81,8 @@ class Preconditioned(Factorization):
     @cached_property
     def _null_space(self) -> ProductForm | None:
         m, n = self.matrix.shape
+        if is_definite(self.matrix, self.settings.rcond) and not self.patience:
+            return ProductForm.of(np.zeros((n, 0)))
         expected = max(0, n - self._known.shape[1] - m)
         inverse = Iterative(self.matrix, self.settings, self.M, self._known)
         N = find_null_space(inverse, expected, self.patience or self.settings.budget(self.matrix))
@@ -86,7 +91,7 @@ class Preconditioned(Factorization):
         return N
 
     def updated(self, change: Change) -> Preconditioned:
-        if change.reshapes_columns:
+        if not isinstance(change, Update):
             raise CheckFailed("the preconditioner is for another number of columns")
         before, after = self.matrix.scales, change.after.scales
         growth = after[(before > 0) & (after > 0)] / before[(before > 0) & (after > 0)]
@@ -101,7 +106,13 @@ class Preconditioned(Factorization):
         touched = Reflector(N.apply_adjoint(change.V))
         X = np.hstack([change.V, change.products[0], N.apply(touched.leading())])
         M, untouched = M.updated(change.after, X), N.splice(touched) if N.shape[1] else None
-        return Preconditioned(change.after, M, self.settings, self.patience, untouched)
+        return Preconditioned(change.after, M, self.settings, self.patience, untouched, self.given)
+
+    def damped(self, damp: Array | float) -> Preconditioned | None:
+        """Only a user's own preconditioner is kept, since it cannot be built again."""
+        if not self.given:
+            return None
+        return Preconditioned(with_damping(self.matrix, damp), self.M, self.settings, self.patience)
 
     def pseudoinverse(self, truncate: bool = True) -> Pseudoinverse:
         if self._null_space is None:

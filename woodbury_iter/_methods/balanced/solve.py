@@ -14,7 +14,8 @@ from ..._support.results import CheckFailed
 from ..krylov import Iterate, craig
 from ..product_form import ProductForm
 from ..pseudoinverse import Answer, Goal, Pseudoinverse, Settings, in_range
-from ..restart import NOISE_SLACK, restart
+from ..rank_rule import is_definite
+from ..restart import NOISE_SLACK, restart, useful_guess
 
 # The backward error to reach, in roundoffs: just above the noise in Aᴴr. Going below it
 # would let a singular problem start to resolve its null space.
@@ -101,10 +102,15 @@ class Iterative(Pseudoinverse):
     def __init__(
         self, matrix: Matrix, settings: Settings, M: Map | None = None, N: ProductForm | None = None
     ) -> None:
-        self.matrix, self.settings, self.M = matrix, settings, M
+        self.matrix, self.M = matrix, M
+        self.settings = settings if M else settings.using("no preconditioner")
         self.uses_scales = M is not None
         self.N = N or ProductForm.of(np.zeros((matrix.shape[1], 0)))
         self.d: Array | float = fill_zeros(matrix.scales)[:, None] if M else 1.0
+
+    @property
+    def preconditioner(self) -> Map | None:
+        return self.precondition if self.M else None
 
     def precondition(self, C: Array) -> Array:
         assert self.M is not None
@@ -119,7 +125,10 @@ class Iterative(Pseudoinverse):
 
         budget = self.settings.budget(self.matrix)
         rule = BackwardError(self, goal.rtol)
-        answer = restart(iterates_from, rule, goal, budget)
+        # Without a search for the null space, only damping shows that a guess has no part in it.
+        guess = goal.guess if self.M or is_definite(self.matrix, self.settings.rcond) else None
+        start = useful_guess(self.matrix, rhs, guess, self.N)
+        answer = restart(iterates_from, rule, goal, budget, start)
         if self.M and not answer.exhausted:
             gradient, residual = normal_residual(self.matrix, answer.X, B)
             rule.verify(gradient, residual + norms(self.d * answer.X))
@@ -128,7 +137,9 @@ class Iterative(Pseudoinverse):
 
     def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
         if not self.M:
-            return Iterative(self.matrix.adjoint(), self.settings).solve(C, goal)
+            return Iterative(self.matrix.adjoint(), self.settings).solve(
+                C, goal._replace(guess=None)
+            )
         return in_range(self._solve_adjoint, C, goal, self.d)
 
     def _solve_adjoint(self, C: Array, goal: Goal) -> Answer:

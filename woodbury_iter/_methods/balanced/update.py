@@ -15,10 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from woodbury_iter._support.linalg import qr_triangle
-
 from ..._matrices.base import Matrix
-from ..._support.linalg import Array, Map, adjoint, inner, nonzero
+from ..._support.linalg import Array, Map, adjoint, inner, nonzero, qr_triangle
 
 # Directions of the 2r×2r Gram matrix below this are repeats of others.
 REPEATED = 1e-12

@@ -13,7 +13,17 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from ..._matrices.base import Matrix, normal_residual
 from ..._matrices.passes import triangle
-from ..._support.linalg import STALLED, Array, Map, adjoint, largest, nonzero, norms, probes
+from ..._support.linalg import (
+    STALLED,
+    Array,
+    Map,
+    adjoint,
+    largest,
+    log_volume,
+    nonzero,
+    norms,
+    probes,
+)
 from ..._support.results import CheckFailed
 from ..krylov import conjugate_gradients, solve_by_cg
 from ..product_form import ProductForm
@@ -68,24 +78,34 @@ def settle(
     if X.shape[1] == 0:
         return factor
     d = nonzero(factor.scales)[:, None]
-    previous = np.inf
+    previous, volume = np.inf, factor.volume
+
+    def normalized(X: Array) -> Array:
+        nonlocal volume
+        Q, R = np.linalg.qr(d * X)
+        volume -= log_volume(R.diagonal())
+        return Q / d
+
     for count in range(MAX_STEPS):
         X = factor.N.project_out(X) if count == 0 or factor.N.orthonormal else X
-        X = np.linalg.qr(d * X)[0] / d
+        X = normalized(X)
         step = explain(X) if explain else -gram_step(matrix, factor, normal_residual(matrix, X)[0])
         X = X - step
         size = largest(norms(d * step))
         if size <= noise_level(matrix) or STALLED * previous < size < STALLED:
             break
         previous = size
-    X = np.linalg.qr(d * factor.N.project_out(X))[0] / d
+    X = normalized(factor.N.project_out(X))
     _, sigma, Th = np.linalg.svd(triangle(matrix, X))
     X = X @ adjoint(Th)
     null = negligible(matrix, sigma, rcond)
+    basis = null_basis(factor.N, X[:, null], d)
+    volume -= log_volume(sigma[~null]) + np.linalg.slogdet(adjoint(basis) @ X[:, null])[1]
     return replace(
         factor,
         F=factor.F.splice(X=X[:, ~null] / sigma[~null]),
-        N=factor.N.splice(X=null_basis(factor.N, X[:, null], d)),
+        N=factor.N.splice(X=basis),
+        volume=volume,
         leak=max(factor.leak, largest(sigma[null])),
         defect=np.inf,
     )
@@ -110,7 +130,7 @@ def _stretch(matrix: Matrix, F: ProductForm) -> float:
             if least * MAX_STRETCH**2 < 1:
                 break
             return max(float(least) ** -0.5, 1 + MAX_DEFECT)
-    raise CheckFailed("too many singular values lie between rounding and its square root")
+    raise CheckFailed("too many singular values are too small for the Gram matrix to resolve")
 
 
 def measure(matrix: Matrix, factor: InverseFactor) -> InverseFactor:
@@ -152,7 +172,7 @@ def widths(shape: tuple[int, int], width: int, flops: float = SEARCH_FLOPS) -> I
     while min(width, k) <= SEARCH_WIDTH or n * min(width, k) ** 2 <= flops:
         yield min(width, k)
         width = max(2 * width, 2 * SPARE)
-    raise CheckFailed("too many singular values lie between rounding and its square root")
+    raise CheckFailed("too many singular values are too small for the Gram matrix to resolve")
 
 
 def weak_directions(F: ProductForm, scales: Array, level: float, counted: bool = False) -> Array:

@@ -112,6 +112,18 @@ class Embedding(Protocol):
         """Return ``S`` times the matrix."""
 
 
+@dataclass(frozen=True)
+class OfTop:
+    """Embeds the first ``m`` rows, and keeps the others as they are."""
+
+    embedding: Embedding
+    m: int
+
+    def apply(self, matrix: Matrix) -> Array:
+        top, rest = matrix.rows(slice(self.m)), matrix.rows(slice(self.m, None))
+        return np.concatenate([self.embedding.apply(top), rest.dense()])
+
+
 def default_size(kind: str, n: int) -> int:
     return (8 if n <= CHEAP_COLUMNS and kind != "gaussian" else 4) * n + EXTRA_ROWS
 

@@ -13,15 +13,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._matrices.base import padding, selector
 from ..._support.linalg import Array, largest, norms, power_method
-from ..._support.results import CheckFailed
-from ..product_form import ProductForm, Reflector
+from ..product_form import ProductForm
 
 # A bound within this factor of the truth is not worth improving.
 TIGHT_ENOUGH = 4
-# A unit vector is not in a subspace if more than this much of it lies outside.
-OUTSIDE = 5e-3
 
 
 @dataclass(frozen=True)
@@ -39,6 +35,8 @@ class InverseFactor:
     # above include the stretch.
     shifted: bool = False
     stretch: float = 1.0  # ‖(A F)⁺‖ in that case
+    sketched: bool = False  # whether it is the factor of a sketch
+    volume: float = np.nan  # log |det [F, N, suspects]|, where it has been followed
 
     @property
     def rank(self) -> int:
@@ -66,20 +64,3 @@ class InverseFactor:
             scales = np.where(scales > 0, scales, np.minimum(old, largest(scales) or np.inf))
         growth = largest(scales / old if old.all() else scales[old > 0] / old[old > 0])
         return replace(self, scales=scales, scaled_norm=self.scaled_norm * growth)
-
-    def padded(self, count: int) -> InverseFactor:
-        """Return the factor after zero columns are appended to the matrix."""
-        n = len(self.scales)
-        L = padding(n, count)
-        N = self.N.select(L).splice(X=np.eye(n + count, count, -n))
-        return replace(self, F=self.F.select(L), N=N, scales=L @ self.scales)
-
-    def without(self, columns: Array) -> InverseFactor:
-        """Return the factor after columns that are zero are removed from the matrix."""
-        n = len(self.scales)
-        E = selector(columns, n).T.toarray()
-        if self.nullity < len(columns) or largest(norms(self.N.project_out(E))) > OUTSIDE:
-            raise CheckFailed("a deleted column was not found in the null space")
-        L = selector(np.delete(np.arange(n), columns), n)
-        N = self.N.splice(Reflector(self.N.apply_adjoint(E))).select(L)
-        return replace(self, F=self.F.select(L), N=N, scales=L @ self.scales)

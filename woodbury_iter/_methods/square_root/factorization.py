@@ -9,19 +9,20 @@ import numpy as np
 from ..._matrices.base import Matrix, selector
 from ..._support.linalg import Array
 from ..._support.results import CheckFailed
-from ..factorization import Change, Factorization
+from ..factorization import Change, Factorization, FewerColumns, NewColumns, Update
 from ..product_form import Core, ProductForm
 from ..pseudoinverse import Pseudoinverse, Settings
 from ..rank_rule import noise_level
 from .certificate import MAX_DEFECT, certify, settle, verify_null_space
+from .columns import append_columns, delete_columns
 from .factor import InverseFactor
 from .truncation import apply_rank_rule
 from .update import update
 
 # Past this, the bound on the defect is replaced by a measurement, at the cost of a pass.
 MEASURE_ABOVE = 1e-3
-# Stages that a chain may always hold, and beyond that their cost per column of the matrix.
-FREE_STAGES, CHAIN_ENTRIES_PER_COLUMN = 16, 512
+# How often a change and its solve apply the factor.
+APPLICATIONS = 12
 
 
 @dataclass(frozen=True)
@@ -53,27 +54,30 @@ class SquareRoot(Factorization):
         live = np.zeros(matrix.shape[1], bool)
         factor = embedded(ProductForm.of(np.zeros((0, 0))), live, matrix.scales)
         return cls(
-            matrix, replace(factor, norm=0.0, scaled_norm=0.0, defect=matrix.roundoff), settings
+            matrix,
+            replace(factor, norm=0.0, scaled_norm=0.0, volume=0.0, defect=matrix.roundoff),
+            settings,
         )
 
     @property
-    def overgrown(self) -> bool:
-        F = self.factor.F
-        return len(F.stages) > FREE_STAGES and F.cost > CHAIN_ENTRIES_PER_COLUMN * F.shape[0]
+    def burden(self) -> float:
+        return APPLICATIONS * self.factor.F.cost + self.factor.N.cost
 
     def updated(self, change: Change) -> SquareRoot:
-        factor = self.factor.padded(change.padding) if change.padding else self.factor
-        AhU, UhU = change.products
-        scales = change.scales(factor.scales)
-        factor, suspects = update(
-            factor, change.V, AhU, UhU, scales, change.after.roundoff, change.in_row_space
-        )
-        factorization = SquareRoot.certified(change.after, factor, suspects, self.settings)
-        factorization = replace(factorization, rows_edited=self.rows_edited or change.U is None)
-        if change.removal is None:
-            return factorization
-        columns, matrix = change.removal
-        return replace(factorization, matrix=matrix, factor=factorization.factor.without(columns))
+        old, after, eps = self.factor, change.after, change.after.roundoff
+        rows_edited = self.rows_edited
+        if isinstance(change, Update):
+            (AhU, UhU), scales = change.products, change.scales(old.scales)
+            factor, suspects = update(old, change.V, AhU, UhU, scales, eps, change.in_row_space)
+            rows_edited |= change.U is None
+        elif isinstance(change, NewColumns):
+            factor, suspects = append_columns(old, *change.products, after.scales, eps)
+        else:
+            assert isinstance(change, FewerColumns)
+            factor, suspects = delete_columns(old, change.columns, eps)
+            factor = factor.rescaled(after.scales) if change.flipped else factor
+        factor = SquareRoot.certified(after, factor, suspects, self.settings).factor
+        return type(self)(after, factor, self.settings, rows_edited)
 
     def pseudoinverse(self, truncate: bool = True) -> Pseudoinverse:
         matrix, factor = self.matrix, self.factor
@@ -87,5 +91,6 @@ def embedded(core: Core, live: Array, scales: Array) -> InverseFactor:
     n = len(live)
     F = ProductForm(core)
     if not live.all():
-        F = F.select(selector(np.flatnonzero(live), n).T)
-    return InverseFactor(F, ProductForm.of(selector(np.flatnonzero(~live), n).T), scales)
+        F = F.select(np.where(live, np.cumsum(live) - 1, -1))
+    N = np.zeros((n, 0)) if live.all() else selector(np.flatnonzero(~live), n).T
+    return InverseFactor(F, ProductForm.of(N), scales)

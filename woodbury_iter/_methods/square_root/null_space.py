@@ -17,26 +17,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from woodbury_iter._methods.product_form import Stored
-from woodbury_iter._support.linalg import panels
-
 from ..._matrices.base import Matrix, normal_residual
-from ..._support.linalg import EPS, STALLED, Array, adjoint, largest, nonzero, norms, probes
+from ..._support.linalg import EPS, STALLED, Array, adjoint, largest, nonzero, norms, panels, probes
 from ..._support.results import CheckFailed
 from ..krylov import solve_by_cg
-from ..product_form import Core, ProductForm, Reflector, Stage
+from ..product_form import Core, ProductForm, Reflector, Stage, Stored
 from ..rank_rule import negligible, noise_level
 from ..restart import NOISE_SLACK
 from .certificate import MAX_STEPS, SPARE, gram_step, settle, widths
 from .factor import InverseFactor
 
 # Each round of a projection gains up to half the digits, within this many iterations.
-ROUND_TOLERANCE, ROUGHEST, ROUND_ITERATIONS, MAX_ROUNDS = 1e-8, 0.1, 1000, 12
+ROUND_TOLERANCE, ROUGHEST, ROUND_ITERATIONS, MAX_ROUNDS = 1e-8, 0.1, 20_000, 12
 # Probes of the columns' lengths, and the factor by which their plain estimate may be off.
 LENGTH_PROBES, LENGTH_DOUBT = 4, 8
 # Up to this many columns are orthonormalised by their Gram matrix, if a round would else take
-# more iterations than a floor plus a share of their number.
-MAX_WHITENED, MIN_TRIAL, TRIAL_SHARE = 3000, 20, 16
+# more iterations than a floor, plus a share of their number, plus that of p³ / n, up to a limit.
+MAX_WHITENED, MIN_TRIAL, TRIAL_SHARE, CUBE_SHARE, MAX_TRIAL = 3000, 20, 16, 2000, 1000
 
 
 @dataclass(frozen=True)
@@ -142,7 +139,8 @@ def _whitener(Z: Core) -> Core:
 
     try:
         if p <= MAX_WHITENED:
-            solve_by_cg(gram, probes(p, 1), ROUND_TOLERANCE, MIN_TRIAL + p // TRIAL_SHARE)
+            budget = MIN_TRIAL + p // TRIAL_SHARE + p**3 // (CUBE_SHARE * Z.shape[0])
+            solve_by_cg(gram, probes(p, 1), ROUND_TOLERANCE, min(budget, MAX_TRIAL))
     except CheckFailed:
         squares, vectors = np.linalg.eigh(np.hstack([gram(Y) for Y in panels(np.eye(p), 256)]))
         return Stored(w * vectors / np.sqrt(np.maximum(squares, EPS * squares[-1])))
@@ -177,5 +175,5 @@ def with_implicit_null_space(
     N1 = (
         N.splice(Reflector(N.apply_adjoint(normal_residual(matrix, Q @ T / d)[0]))) if T.size else N
     )
-    factor = replace(factor, N=N1, leak=max(factor.leak, largest(sigma[~leaks])))
+    factor = replace(factor, N=N1, volume=np.nan, leak=max(factor.leak, largest(sigma[~leaks])))
     return settle(matrix, factor, Q @ T / d, rcond)

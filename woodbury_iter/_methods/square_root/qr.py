@@ -1,62 +1,137 @@
-"""The inverse factor of a matrix, from its Householder QR."""
+"""The inverse factor, from its Householder QR or, if that is as good, its Gram matrix."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-import scipy.linalg
-
-from woodbury_iter._support.linalg import qr_triangle
 
 from ..._matrices.base import Matrix
-from ..._matrices.passes import MIN_HEIGHT, triangle
-from ..._support.linalg import Array, adjoint, estimate_norm, norms
+from ..._matrices.passes import MIN_HEIGHT, gram_matrix, triangle
+from ..._matrices.stacked import with_damping
+from ..._support.linalg import (
+    Array,
+    adjoint,
+    estimate_norm,
+    in_safe_range,
+    invert_triangle,
+    log_volume,
+    nonzero,
+    norms,
+    qr_triangle,
+)
 from ..product_form import ProductForm
 from ..pseudoinverse import Settings
+from .certificate import measure
 from .factorization import SquareRoot, embedded
 
 # A singular value of R within this many roundoffs of zero may be the QR's own error.
 QR_SUSPECT = 1e3
 # Roundoffs of backward error in the QR of one block; the blocks' errors add up at random.
 QR_ERROR = 8
+# The Gram matrix is tried for a matrix this many times taller than wide, and with m n² this large.
+GRAM_ASPECT, GRAM_FLOPS = 10, 1e7
+# It is used up to this ‖R⁻¹‖ and this defect, where one step of refinement is enough.
+GRAM_CONDITION, GRAM_DEFECT = 1e3, 1e-8
+
+
+@dataclass(frozen=True)
+class DenseRoot(SquareRoot):
+    """A factor that is small enough to be written out."""
+
+    @cached_property
+    def root(self) -> Array:
+        """A matrix with as many rows as the rank, and the same Gram matrix."""
+        F, N, d = self.factor.F, self.factor.N, nonzero(self.factor.scales)[:, None]
+        basis = np.hstack([d * F.dense(), np.linalg.qr(d * N.dense())[0]])
+        return np.linalg.inv(basis)[: F.shape[1]] * d.T
+
+    def damped(self, damp: Array | float) -> SquareRoot:
+        """Factorise ``[root; diag(damp)]``, without a pass over the matrix."""
+        matrix, old = with_damping(self.matrix, damp), self.factor
+        R = qr_triangle(np.concatenate([self.root, matrix.bottom.dense()]))
+        error = old.defect + QR_ERROR * matrix.roundoff * old.scaled_norm
+        return _from_triangle(matrix, R, self.settings, np.inf if old.nullity else error)
+
+
+def _inverse_cholesky(G: Array, d: Array) -> Array | None:
+    """Return the inverse factor of the scaled Gram matrix, if it is well conditioned."""
+    try:
+        inverse = invert_triangle(adjoint(np.linalg.cholesky(G / d / d[:, None])))
+    except np.linalg.LinAlgError:
+        return None
+    norm = estimate_norm(inverse.dot, adjoint(inverse).dot, len(G))
+    return inverse if norm <= GRAM_CONDITION else None
+
+
+def _by_gram(matrix: Matrix, settings: Settings) -> SquareRoot | None:
+    """Forming ``AᴴA`` is several times faster than QR. A sample of rows shows if it may serve."""
+    (m, n), d = matrix.shape, matrix.scales
+    if m < GRAM_ASPECT * n or m * n * n < GRAM_FLOPS or not in_safe_range(d):
+        return None
+    count = max(2 * n, min(m // 32, 256))
+    step = 1 if matrix.distributed else m // count  # a worker must compute a chunk to read from it
+    sample = matrix.rows(np.arange(count) * step).dense()
+    if _inverse_cholesky(adjoint(sample) @ sample * (m / count), d) is None:
+        return None
+    if (inverse := _inverse_cholesky(gram_matrix(matrix), d)) is None:
+        return None
+    factor = embedded(ProductForm.of(inverse / d[:, None]), d > 0, d).with_estimated_norms()
+    factor = measure(matrix, replace(factor, volume=log_volume(inverse.diagonal() / d)))
+    settings = replace(settings, method="DenseQR, by Cholesky of the Gram matrix")
+    return DenseRoot(matrix, factor, settings) if factor.defect <= GRAM_DEFECT else None
+
+
+def factor_dense(matrix: Matrix, settings: Settings) -> SquareRoot:
+    return _by_gram(matrix, settings) or factor_by_qr(matrix, settings)
 
 
 def factor_by_qr(matrix: Matrix, settings: Settings) -> SquareRoot:
-    """Factorise by Householder QR over row blocks, and keep ``F = R⁻¹``.
+    """Factorise by Householder QR over row blocks."""
+    settings = replace(settings, method="DenseQR, by Householder QR")
+    error = (matrix.shape[0] / MIN_HEIGHT) ** 0.5
+    return _from_triangle(matrix, triangle(matrix), settings, roundoffs=error)
+
+
+def _from_triangle(
+    matrix: Matrix, R: Array, settings: Settings, inherited: float = 0.0, roundoffs: float = 0.0
+) -> SquareRoot:
+    """Keep ``F = R⁻¹``, given the defect that ``R`` has ``inherited`` and its backward error.
 
     The explicit inverse is as good as substitution once refinement checks the result. It
     also keeps every later step inside NumPy's BLAS, whose threads SciPy's would compete with.
     """
-    R = triangle(matrix)
     live = norms(R) > 0
     if not live.any():
-        return SquareRoot.of_zero(matrix, settings)
+        return DenseRoot.of_zero(matrix, settings)
     if not live.all():
         R = qr_triangle(R[:, live])
     d = matrix.scales[live]
     R = R / d
     level = QR_SUSPECT * matrix.roundoff * max(1.0, float(np.linalg.norm(R)))
-    inverse, suspects = _invert(R, level), R[:, :0]
+    inverse, suspects, pivots = _invert(R, level), R[:, :0], R.diagonal()
     if inverse is None:
         _, sigma, Vh = np.linalg.svd(R)
         V, weak = adjoint(Vh), sigma <= level
         inverse, suspects = V[:, ~weak] / sigma[~weak], V[:, weak]
+        pivots = sigma[~weak]
     factor = embedded(ProductForm.of(inverse / d[:, None]), live, matrix.scales)
+    factor = replace(factor, volume=-log_volume(pivots) - log_volume(d))
     if suspects.size == 0:  # Householder QR is backward stable, so this needs no certificate
         size = max(1.0, estimate_norm(R.dot, adjoint(R).dot, len(R)))
-        growth = QR_ERROR + (matrix.shape[0] / MIN_HEIGHT) ** 0.5
+        growth = QR_ERROR + roundoffs
         defect = growth * matrix.roundoff * size * float(np.linalg.norm(inverse))
-        factor = replace(factor.with_estimated_norms(), defect=defect)
+        factor = replace(factor.with_estimated_norms(), defect=inherited + defect)
     X = np.zeros((len(live), suspects.shape[1]), suspects.dtype)
     X[live] = suspects / d[:, None]
-    return SquareRoot.certified(matrix, factor, X, settings)
+    return DenseRoot.certified(matrix, factor, X, settings)
 
 
 def _invert(R: Array, level: float) -> Array | None:
     """Return ``R⁻¹``, or None if a singular value may be below ``level``."""
     if np.abs(R.diagonal()).min() <= level:
         return None
-    inverse = scipy.linalg.solve_triangular(R, np.eye(len(R)), check_finite=False)
+    inverse = invert_triangle(R)
     with np.errstate(over="ignore"):
         return inverse if np.linalg.norm(inverse) * level < 1 else None

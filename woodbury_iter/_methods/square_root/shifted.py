@@ -59,10 +59,10 @@ def _without_weak(factor: InverseFactor, shift: Array, level: float) -> tuple[In
 
 
 def factor_shifted(
-    matrix: Matrix, core: Core, live: Array, shift: Array, settings: Settings
+    matrix: Matrix, core: Core, live: Array, shift: Array, volume: float, settings: Settings
 ) -> SquareRoot:
     """Certify ``core = L⁻ᴴ``, which covers the ``live`` columns; ``shift`` is the diagonal of S."""
-    factor = replace(embedded(core, live, matrix.scales), shifted=True)
+    factor = replace(embedded(core, live, matrix.scales), shifted=True, volume=volume)
     whole, n, d = factor.F, len(live), matrix.scales[live]
     if n <= FEW_UNKNOWNS:
         return SquareRoot.certified(matrix, *_without_weak(factor, shift, SHIFT_MATTERS), settings)

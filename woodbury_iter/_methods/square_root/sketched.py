@@ -14,15 +14,16 @@ import numpy as np
 
 from ..._matrices.base import Matrix
 from ..._matrices.proxies import Surrogate
+from ..._matrices.stacked import with_damping
 from ..._matrices.stored import Dense
 from ..._matrices.updated import LowRank, plus
-from ..._support.linalg import estimate_norm
+from ..._support.linalg import Array, estimate_norm
 from ..._support.results import CheckFailed, logger
-from ..factorization import Change, Factorization
+from ..factorization import Change, Factorization, Update
 from ..pseudoinverse import Pseudoinverse, Settings
 from ..rank_rule import noise_level
 from .certificate import verify_null_space
-from .embeddings import Embedding, default_size, draws
+from .embeddings import Embedding, OfTop, default_size, draws
 from .factorization import SquareRoot
 from .qr import factor_by_qr
 from .truncation import apply_rank_rule, resettle
@@ -71,18 +72,31 @@ class Sketched(Factorization):
         return True
 
     def updated(self, change: Change) -> Sketched:
-        if change.U is None or change.reshapes_columns:
+        if not isinstance(change, Update) or change.U is None:
             raise CheckFailed("an edit needs a new sketch")
         before, SU = self.small.matrix, Dense(self.embedding.apply(change.U))
         after = Surrogate(plus(before, LowRank(SU, Dense(change.V))), change.after)
         try:
-            small = self.small.updated(Change(before, after, SU, change.V))
+            small = self.small.updated(Update(before, after, False, SU, change.V))
         except CheckFailed:
             small = factor_by_qr(after, self.small.settings)
         return Sketched(change.after, self.embedding, small)
 
+    def damped(self, damp: Array | float) -> Sketched:
+        """``[S A; diag(damp)]`` is a sketch of the damped matrix."""
+        matrix, embedding = (
+            with_damping(self.matrix, damp),
+            OfTop(self.embedding, self.matrix.shape[0]),
+        )
+        small = Surrogate(Dense(with_damping(self.small.matrix, damp).dense()), matrix)
+        return Sketched(matrix, embedding, factor_by_qr(small, self.small.settings))
+
     def pseudoinverse(self, truncate: bool = True) -> Pseudoinverse:
-        factor, settings = replace(self.small.factor, defect=np.inf), self.small.settings
+        factor, settings = (
+            replace(self.small.factor, defect=np.inf, sketched=True),
+            self.small.settings,
+        )
+        settings = settings.using("Sketch")
         if not self._null_space_holds():
             cutoff, none = noise_level(self.matrix), np.zeros((self.matrix.shape[1], 0))
             factor = resettle(self.matrix, factor, none, settings, cutoff).with_estimated_norms()

@@ -15,13 +15,13 @@ import numpy as np
 
 from ..._matrices.base import Matrix, normal_residual
 from ..._matrices.stored import Dense
-from ..._support.linalg import STALLED, Array, Map, largest, nonzero, norms
+from ..._support.linalg import STALLED, Array, Map, largest, log_volume, nonzero, norms
 from ..._support.results import CheckFailed
 from ..krylov import Iterate, craig
-from ..product_form import ProductForm, Projected
+from ..product_form import Core, Mapped, ProductForm, Projected
 from ..pseudoinverse import Answer, Goal, Pseudoinverse, Settings, Start, in_range
-from ..restart import NOISE_SLACK, restart
-from .certificate import MAX_DEFECT
+from ..restart import NOISE_SLACK, restart, useful_guess
+from .certificate import MAX_DEFECT, MAX_SUSPECT_ENTRIES
 from .factor import TIGHT_ENOUGH, InverseFactor
 
 # At MAX_DEFECT each step gains a digit; twice sixteen leaves room for a start far off.
@@ -81,6 +81,25 @@ class Seminormal(Pseudoinverse):
     @cached_property
     def tight(self) -> InverseFactor:
         return self.factor.with_estimated_norms()
+
+    @property
+    def inverse_factor(self) -> Core:
+        return Mapped(self.F.shape, self._after_factor, self._before_adjoint)
+
+    def _after_factor(self, Y: Array) -> Array:
+        return self._finish(self.F.apply(Y))
+
+    def _before_adjoint(self, X: Array) -> Array:
+        return self.F.apply_adjoint(self._finish(X))
+
+    def logdet(self) -> float:
+        volume, n = self.factor.volume, self.rank
+        if self.factor.sketched:
+            return np.nan
+        if np.isnan(volume) and n * n <= MAX_SUSPECT_ENTRIES:
+            d = nonzero(self.d)
+            volume = np.linalg.slogdet(d * self.F.dense())[1] - log_volume(d)
+        return -2 * float(volume)
 
     def _precondition(self, C: Array) -> Array:
         return self.F.apply(self.F.apply_adjoint(C))
@@ -154,8 +173,10 @@ class Seminormal(Pseudoinverse):
         is_tight = (
             factor.norm <= TIGHT_ENOUGH * norm and factor.scaled_norm <= TIGHT_ENOUGH * scaled_norm
         )
-        error = np.inf if self.deficient else estimate(factor)
-        if self.deficient or not (error <= goal.rtol or is_tight):
+        if self.deficient:  # projecting may have made the scaled norm larger, but not the norm
+            is_tight, factor = False, replace(factor, scaled_norm=largest(self.d) * factor.norm)
+        error = estimate(factor)
+        if not (error <= goal.rtol or is_tight):
             error = estimate(self.tight)
         return Answer(X, error, progress.steps)
 
@@ -165,7 +186,8 @@ class Seminormal(Pseudoinverse):
             return self.settings.krylov(self.matrix, self._precondition, R)
 
         rule = _ForwardError(self.tight, self.eps, self.noise, goal.rtol)
-        return restart(iterates_from, rule, goal, self.settings.budget(self.matrix))
+        start = useful_guess(self.matrix, B, goal.guess, self.factor.N)
+        return restart(iterates_from, rule, goal, self.settings.budget(self.matrix), start)
 
     def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
         return in_range(self._solve_adjoint, C, goal, self.d)

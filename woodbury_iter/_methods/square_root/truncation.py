@@ -70,7 +70,7 @@ def resettle(
         return rest.solve(Dense(matrix.matmat(X)), Goal()).X
 
     X = np.hstack([X, _null_vectors(factor)])
-    return settle(matrix, replace(factor, N=nothing, leak=0.0), X, rcond, explain)
+    return settle(matrix, replace(factor, N=nothing, leak=0.0, volume=np.nan), X, rcond, explain)
 
 
 def _truncate(matrix: Matrix, factor: InverseFactor, settings: Settings) -> Pseudoinverse:
@@ -119,4 +119,5 @@ def invert_by_svd(matrix: Matrix, settings: Settings) -> Pseudoinverse:
     truncates = largest(sigma[~kept]) > noise_level(matrix) * top
     F = F if truncates or kept.sum() == n else project(F)
     factor = InverseFactor(ProductForm.of(F), ProductForm.of(F[:, :0]), matrix.scales)
+    settings = replace(settings, method="SVD")
     return Seminormal(matrix, factor, settings, project if truncates else None)

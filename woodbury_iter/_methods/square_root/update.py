@@ -19,9 +19,16 @@ from math import hypot
 
 import numpy as np
 
-from woodbury_iter._support.linalg import qr_triangle
-
-from ..._support.linalg import Array, adjoint, largest, nonzero, norm_bound, norms
+from ..._support.linalg import (
+    Array,
+    adjoint,
+    largest,
+    log_volume,
+    nonzero,
+    norm_bound,
+    norms,
+    qr_triangle,
+)
 from ..product_form import ProductForm, Reflector
 from .factor import InverseFactor
 
@@ -92,7 +99,9 @@ def update(
     defect += (in_C * most_gain + in_sigma) * most
     F, norm, scaled_norm = _new_factor(factor, reflector, N1, T[:, trusted] / sigma)
     suspects = _directions(factor.F, reflector, N1, T[:, ~trusted])
-    return replace(factor, F=F, norm=norm, scaled_norm=scaled_norm, defect=defect), suspects
+    volume = factor.volume - log_volume(sigma)
+    factor = replace(factor, F=F, norm=norm, scaled_norm=scaled_norm, defect=defect, volume=volume)
+    return factor, suspects
 
 
 def _directions(F: ProductForm, out: Reflector, N1: Array, T: Array) -> Array:
@@ -133,9 +142,12 @@ def _free_null_directions(
         return factor, V[:, :0]
     reflector = Reflector(factor.N.apply_adjoint(V))
     N1 = factor.N.apply(reflector.leading())
-    N1 /= nonzero(norms(factor.scales[:, None] * N1))
+    size = nonzero(norms(factor.scales[:, None] * N1))
+    N1 /= size
     touch = largest(norms(adjoint(V) @ N1))
     leak = float(np.hypot(factor.leak, touch))
     if touch <= NEGLIGIBLE_TOUCH * eps and leak <= 2 * NEGLIGIBLE_TOUCH * eps:
         return replace(factor, leak=leak), V[:, :0]
-    return replace(factor, N=factor.N.splice(reflector)), N1
+    return replace(
+        factor, N=factor.N.splice(reflector), volume=factor.volume - log_volume(size)
+    ), N1

@@ -1,0 +1,266 @@
+"""Any number of edits along one axis, as one flat record whose size is that of the edits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._support.linalg import Array
+from .base import BLOCK_ENTRIES, Matrix, selector
+from .stored import Dense, Sparse, View
+from .updated import LowRank, Sum
+
+# New lines are joined with earlier ones that are no more, or have at most this many entries.
+SMALL_PIECE = 2**15
+# Lines that are added to a sparse matrix are stored densely if they are fuller than this.
+FULL = 0.25
+# Edits along both axes leave a part each, which are joined beyond this many.
+MAX_PARTS = 12
+
+
+@dataclass(frozen=True)
+class Edit:
+    """A change to whole lines: rows (axis 0) or columns (axis 1).
+
+    ``lines`` holds distinct positions in ascending order. They are replaced by the rows of
+    ``new``, multiplied by ``factors``, or else deleted. New lines past the end are appended.
+    Columns are held conjugated, as the rows of the adjoint.
+    """
+
+    axis: int
+    lines: Array
+    new: Matrix | None = None
+    factors: Array | None = None
+
+    @property
+    def deletes(self) -> bool:
+        return self.new is None and self.factors is None
+
+
+def _nth_not_in(taken: Array, n: Array) -> Array:
+    return n + np.searchsorted(taken - np.arange(len(taken)), n, side="right")
+
+
+def _find(known: Array, wanted: Array) -> tuple[Array, Array]:
+    """Return where each of ``wanted`` is or would be in sorted ``known``, and whether it is."""
+    at = np.searchsorted(known, wanted)
+    return at, np.searchsorted(known, wanted, side="right") > at
+
+
+class Piece(NamedTuple):
+    """New lines: row ``source[i]`` of ``block``, times ``weights[i]``, is at ``places[i]``."""
+
+    block: Matrix
+    source: Array
+    weights: Array
+    places: Array
+
+    @classmethod
+    def of(cls, block: Matrix, places: Array) -> Piece:
+        return cls(block, np.arange(len(places)), np.ones(len(places)), places)
+
+    def only(self, mask: Array) -> Piece:
+        return Piece(self.block, self.source[mask], self.weights[mask], self.places[mask])
+
+    def lines(self) -> Matrix:
+        """Return the rows in use."""
+        lines = self.block if len(self.source) == self.block.shape[0] else None
+        lines = lines or self.block.rows(self.source)
+        if (self.weights == 1).all():
+            return lines
+        return lines.select(0, selector(np.arange(lines.shape[0]), lines.shape[0], self.weights))
+
+    def placed(self, axis: int, length: int) -> Matrix:
+        source, weights = np.full(length, -1), np.ones(length, self.weights.dtype)
+        source[self.places], weights[self.places] = self.source, self.weights
+        L = selector(source, self.block.shape[0], weights)
+        if isinstance(self.block, Sparse):
+            return self.block.select(0, L).adjoint() if axis else self.block.select(0, L)
+        return _Columns(self.block.adjoint(), None, L) if axis else _Rows(self.block, L, None)
+
+
+class _Rows(View):
+    """New rows among zeros."""
+
+
+class _Columns(View):
+    """New columns among zeros."""
+
+
+def _joined(pieces: list[Piece]) -> Piece:
+    lines, places = [each.lines() for each in pieces], np.concatenate([p.places for p in pieces])
+    order = np.argsort(places, kind="stable")
+    block: Matrix
+    if all(isinstance(each, Sparse) for each in lines):
+        block = Sparse(sp.vstack([each.sparse() for each in lines], format="csr"))
+    else:
+        block = Dense(np.concatenate([each.dense() for each in lines]))
+    block = block if (np.diff(places) > 0).all() else block.rows(order)
+    return Piece.of(block, places[order])
+
+
+def _fewer(parts: list[Matrix]) -> list[Matrix]:
+    """Join the parts that hold new rows, and those that hold new columns."""
+    for axis, kind in enumerate((_Rows, _Columns)):
+        same = [p.adjoint() if axis else p for p in parts if isinstance(p, kind)]
+        used = [np.flatnonzero(np.diff(view.L.indptr)) for view in same]  # type: ignore[attr-defined]
+        pieces = [Piece.of(view.rows(at), at) for view, at in zip(same, used, strict=True)]
+        if pieces[1:]:
+            rest = [part for part in parts if not isinstance(part, kind)]
+            parts = [*rest, _joined(pieces).placed(axis, same[0].shape[0])]
+    return parts
+
+
+@dataclass(frozen=True)
+class Patch:
+    """The old lines that are not ``dropped`` fill, in order, the places left by the ``pieces``.
+
+    What is dropped takes no part in any arithmetic.
+    """
+
+    axis: int
+    length: int
+    dropped: Array = field(default_factory=partial(np.zeros, 0, int))
+    scaled: Array = field(default_factory=partial(np.zeros, 0, int))  # old lines with ``factors``
+    factors: Array = field(default_factory=partial(np.zeros, 0))
+    pieces: tuple[Piece, ...] = ()
+
+    @cached_property
+    def taken(self) -> Array:
+        return np.sort(np.concatenate([self.dropped[:0], *(each.places for each in self.pieces)]))
+
+    def trace(self, places: Array) -> tuple[Array, Array]:
+        """Return the old line at each place, or −1, and its weight."""
+        before, is_new = _find(self.taken, places)
+        source = np.where(is_new, -1, _nth_not_in(self.dropped, places - before))
+        weights = np.ones(len(places), self.factors.dtype)
+        if len(self.scaled):
+            at, hit = _find(self.scaled, source)
+            weights[hit] = self.factors[at[hit]]
+        return source, weights
+
+    def then(self, edit: Edit) -> Patch:
+        """Return the patch with one more edit."""
+        lines, pieces, patch = edit.lines, list(self.pieces), self
+        if lines[0] < self.length:
+            source, weights = self.trace(lines[lines < self.length])
+            old, found = source >= 0, [_find(lines, each.places) for each in pieces]
+            if edit.factors is not None:
+                factors = np.append(edit.factors, 1)
+                pieces = [
+                    each._replace(weights=each.weights * factors[np.where(hit, at, -1)])
+                    for each, (at, hit) in zip(pieces, found, strict=True)
+                ]
+                scaled, first = np.unique(np.append(source[old], self.scaled), return_index=True)
+                factors = np.append((weights * edit.factors)[old], self.factors)[first]
+                return replace(self, scaled=scaled, factors=factors, pieces=tuple(pieces))
+            pieces = [
+                each._replace(places=each.places - at * edit.deletes).only(~hit)
+                for each, (at, hit) in zip(pieces, found, strict=True)
+                if not hit.all()
+            ]
+            patch = replace(self, dropped=np.sort(np.append(self.dropped, source[old])))
+        if edit.new is None:
+            return replace(patch, length=self.length - len(lines), pieces=tuple(pieces))
+        count, first_joined = len(lines), len(pieces)
+        while first_joined:  # as a binary counter carries, so that a line is seldom copied
+            last = pieces[first_joined - 1]
+            if len(last.places) > max(count, SMALL_PIECE // max(edit.new.shape[1], 1)):
+                break
+            count, first_joined = count + len(last.places), first_joined - 1
+        pieces.append(Piece.of(edit.new, lines))
+        if pieces[first_joined + 1 :]:
+            pieces[first_joined:] = [_joined(pieces[first_joined:])]
+        return replace(patch, length=max(self.length, int(lines[-1]) + 1), pieces=tuple(pieces))
+
+    def dense_lines(self, core: Matrix, places: Array) -> Array:
+        """Return some lines as rows, given those of the unedited matrix as rows of ``core``."""
+        source, weights = self.trace(places)
+        old = source >= 0
+        found = [(old, core.rows(source[old]), weights[old])] if old.any() else []
+        for piece in self.pieces:
+            at, hit = _find(piece.places, places)
+            found.append((hit, piece.block.rows(piece.source[at[hit]]), piece.weights[at[hit]]))
+        dtype = np.result_type(float, *(each.dtype for _, *pair in found for each in pair))
+        block = np.empty((len(places), core.shape[1]), dtype)
+        for where, lines, w in found:
+            block[where] = lines.dense() if (w == 1).all() else w[:, None] * lines.dense()
+        return block
+
+    def _between(self, start: int, stop: int) -> Patch:
+        """Return the patch of a range of old lines, with the new ones that follow them."""
+        bounds = np.array([start, stop])
+        dropped, scaled = (
+            slice(*each.searchsorted(bounds)) for each in (self.dropped, self.scaled)
+        )
+        a, b = _nth_not_in(self.taken, bounds - (dropped.start, dropped.stop))
+        a = a if start else 0
+        inside = [each.only((a <= each.places) & (each.places < b)) for each in self.pieces]
+        pieces = tuple(
+            Piece.of(each.lines(), each.places - a) for each in inside if each.places.size
+        )
+        old = self.dropped[dropped] - start, self.scaled[scaled] - start, self.factors[scaled]
+        return Patch(0, int(b - a) if stop else 0, *old, pieces)
+
+    def onto(self, matrix: Matrix) -> Matrix:
+        """Return the edited matrix. Only one no larger than a row block is copied."""
+        parts, updates = matrix.split()
+        if self.axis == 0 and not parts[1:] and parts[0].distributed:  # nothing of length m here
+            edited = [self._on_workers(parts[0])]
+            terms = [LowRank(self._zeros(t.rank)._on_workers(t.U), t.V) for t in updates]
+        else:
+            edited = self._parts(parts)
+            terms = [term.select(self.axis, self._selector(matrix)) for term in updates]
+        return Sum(edited, terms) if terms or edited[1:] else edited[0]
+
+    def _zeros(self, width: int) -> Patch:
+        """Return the same patch with zeros for the new lines."""
+        zeros = Piece.of(Dense(np.zeros((len(self.taken), width))), self.taken)
+        return replace(self, pieces=(zeros,) if self.pieces else ())
+
+    def _selector(self, matrix: Matrix) -> sp.csr_array:
+        source, weights = self.trace(np.arange(self.length))
+        return selector(source, matrix.shape[self.axis], weights)
+
+    def _on_workers(self, matrix: Matrix) -> Matrix:
+        if not matrix.distributed:
+            return matrix.select(0, self._selector(matrix))
+
+        def edit_chunk(start: int, stop: int) -> tuple[Any, int]:
+            patch = self._between(start, stop)
+            return patch.onto, patch.length
+
+        dtype = np.result_type(matrix.dtype, *(each.block.dtype for each in self.pieces))
+        return matrix.by_chunks(edit_chunk, dtype)  # type: ignore[attr-defined]
+
+    def _parts(self, parts: tuple[Matrix, ...]) -> list[Matrix]:
+        axis, lead = self.axis, parts[0]
+        if isinstance(lead, Dense) and self.length * lead.shape[1 - axis] <= BLOCK_ENTRIES:
+            core = Sum(parts) if parts[1:] else lead
+            lines = self.dense_lines(core.adjoint() if axis else core, np.arange(self.length))
+            return [Dense(lines.conj().T if axis else lines)]
+        L = self._selector(lead)
+        gone = L.nnz == 0 and self.pieces and isinstance(lead, Dense)
+        edited = [] if gone else [part.select(axis, L) for part in parts]
+        edited += [piece.placed(axis, self.length) for piece in self.pieces]
+        sparse = [i for i, part in enumerate(edited) if isinstance(part, Sparse)]
+        if sparse[1:]:
+            edited[sparse[0]] = Sparse(
+                sum((edited[i].sparse() for i in sparse[1:]), edited[sparse[0]].sparse())
+            )
+            edited = [part for i, part in enumerate(edited) if i not in sparse[1:]]
+        return _fewer(edited) if len(edited) > MAX_PARTS else edited
+
+
+def stored_like(new: Matrix, is_sparse: bool) -> Matrix:
+    """Return new lines in the form that suits them, beside a sparse or dense matrix."""
+    if is_sparse and isinstance(new, Dense):
+        if new.shape[0] * new.shape[1] <= SMALL_PIECE:
+            return Sparse(sp.csr_array(new.dense()), new.dtype)
+        if np.count_nonzero(new.array) <= FULL * new.array.size:
+            return Sparse(new.sparse(), new.dtype)
+    return new
