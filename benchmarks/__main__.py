@@ -1,15 +1,22 @@
 """Rerun the benchmarks, print their tables, and rewrite the figures and plots in docs/."""
 
+from __future__ import annotations
+
 import argparse
+import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from pathlib import Path
 
-from tqdm import tqdm
+try:
+    from tqdm import tqdm
 
-from .harness import ROOT, Case, Run, Unavailable
-from .report import environment, replace_section
+    from .harness import ROOT, Case, Run, Unavailable
+    from .report import environment, replace_section
+except ModuleNotFoundError as error:
+    if not {"-h", "--help"} & set(sys.argv):  # the help needs no extra
+        sys.exit(f'{error}. The benchmarks need Unix and the extra "test": pip install ".[test]"')
 
 SUITES = "paper", "floor", "sparse", "cliffs", "regression", "out_of_core", "stress"
 

@@ -19,7 +19,8 @@ from woodbury_iter import PseudoinverseUpdate, edits
 try:
     from matplotlib.figure import Figure
 except ModuleNotFoundError as error:
-    sys.exit(f'{error}. This example needs the extra "examples": pip install ".[examples]"')
+    if not {"-h", "--help"} & set(sys.argv):  # the help needs no extra
+        sys.exit(f'{error}. This example needs the extra "examples": pip install ".[examples]"')
 
 Array = NDArray[np.float64]
 

@@ -26,7 +26,8 @@ try:
     from matplotlib.figure import Figure
     from tqdm import trange
 except ModuleNotFoundError as error:
-    sys.exit(f'{error}. This example needs the extra "examples": pip install ".[examples]"')
+    if not {"-h", "--help"} & set(sys.argv):  # the help needs no extra
+        sys.exit(f'{error}. This example needs the extra "examples": pip install ".[examples]"')
 
 Array = NDArray[np.float64]
 Step = Callable[[PseudoinverseUpdate, Array, Array, Array], Array]

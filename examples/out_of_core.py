@@ -17,10 +17,11 @@ try:
     from distributed import Client, LocalCluster, wait
     from tqdm import trange
 except ImportError as error:
-    sys.exit(
-        f'{error}. This example needs the extras "dask" and "examples": '
-        'pip install ".[dask,examples]"'
-    )
+    if not {"-h", "--help"} & set(sys.argv):  # the help needs no extra
+        sys.exit(
+            f'{error}. This example needs the extras "dask" and "examples": '
+            'pip install ".[dask,examples]"'
+        )
 
 
 def positive(text: str) -> int:

@@ -23,7 +23,8 @@ from woodbury_iter import AMG, LSQR, DenseQR, Jacobi, PseudoinverseUpdate, Sketc
 try:
     from matplotlib.figure import Figure
 except ModuleNotFoundError as error:
-    sys.exit(f'{error}. This example needs the extra "examples": pip install ".[examples]"')
+    if not {"-h", "--help"} & set(sys.argv):  # the help needs no extra
+        sys.exit(f'{error}. This example needs the extra "examples": pip install ".[examples]"')
 
 Array = NDArray[np.float64]
 

@@ -14,6 +14,7 @@ import scipy.io
 import scipy.sparse as sp
 
 ROOT = Path(__file__).resolve().parents[3] / "shared" / "data"
+ABSENT = "the public test data, ../shared/data, is absent: see docs/contributing.md"
 NIST = ["Norris", "Pontius", "NoInt1", "NoInt2", "Filip", "Longley"]
 NIST += [f"Wampler{k}" for k in range(1, 6)]
 
@@ -22,7 +23,7 @@ def path(name):
     file = ROOT / name
     if not file.exists():
         stop = pytest.fail if "CI" in os.environ else pytest.skip
-        stop(f"the test data ../shared/data/{name} is absent")
+        stop(f"the test data ../shared/data/{name} is absent" if ROOT.exists() else ABSENT)
     return file
 
 
