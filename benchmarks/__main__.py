@@ -18,7 +18,17 @@ except ModuleNotFoundError as error:
     if not {"-h", "--help"} & set(sys.argv):  # the help needs no extra
         sys.exit(f'{error}. The benchmarks need Unix and the extra "test": pip install ".[test]"')
 
-SUITES = "paper", "floor", "sparse", "cliffs", "regression", "out_of_core", "stress"
+SUITES = (
+    "paper",
+    "floor",
+    "sparse",
+    "cliffs",
+    "loops",
+    "controls",
+    "regression",
+    "out_of_core",
+    "stress",
+)
 
 
 def select(name: str) -> dict[str, Case]:
