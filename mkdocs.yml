@@ -7,7 +7,9 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Guides:
+      - Damping and other controls: solving.md
       - Edits: edits.md
+      - Streams: streams.md
       - Regression: regression.md
       - Choosing a backend: backends.md
       - Memory maps and Dask: out-of-core.md

@@ -7,18 +7,16 @@ factorisation as the preconditioner M of SciPy's CG, for a sequence of nearby sy
 import argparse
 import sys
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyamg
 import scipy.sparse as sp
 from numpy.linalg import norm
 from numpy.typing import NDArray
-from scipy.fft import dct
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import KDTree
 
-from woodbury_iter import AMG, LSQR, DenseQR, Jacobi, PseudoinverseUpdate, Sketch
+from woodbury_iter import AMG, LSQR, Jacobi, PseudoinverseUpdate, Sketch
 
 try:
     from matplotlib.figure import Figure
@@ -42,29 +40,10 @@ def levelling_network(n: int, rng: np.random.Generator) -> sp.csr_array:
     return sp.csr_array(sp.vstack([sp.diags_array(quality[i]) @ (eye[i] - eye[j]), eye[[0]]]))
 
 
-def preconditioners(A: sp.csr_array, rng: np.random.Generator) -> dict[str, tuple[Any, Any]]:
-    """Pair each (AᵀA)⁻¹ approximated by hand, to be left stale, with the library's own."""
-    (m, n), G = A.shape, sp.csr_array(A.T @ A)
-    G.indices, G.indptr = G.indices.astype(np.int32), G.indptr.astype(np.int32)  # for PyAMG
-    size = 4 * n
-    signs = sp.random_array(
-        (size, m), density=8 / size, rng=rng, data_sampler=lambda size: rng.choice([-1, 1], size)
-    )
-    mixed = dct(rng.choice([-1, 1], (m, 1)) * rng.permutation(A.toarray()), axis=0, norm="ortho")
-    gaussian = rng.standard_normal((size, m))
-    return {
-        "Jacobi": (sp.diags_array(1 / G.diagonal()), Jacobi()),
-        "AMG": (pyamg.ruge_stuben_solver(G).aspreconditioner(), AMG(pyamg.ruge_stuben_solver)),
-        "sparse sketch": (DenseQR((signs @ A).toarray()), Sketch("sparse", size)),
-        "DCT sketch": (DenseQR(rng.choice(mixed, size, replace=False)), Sketch("dct", size)),
-        "Gaussian sketch": (DenseQR(gaussian @ A), Sketch("gaussian", size)),
-    }
-
-
 def errors(P: PseudoinverseUpdate, b: Array, exact: Array) -> Array:
     """Return the relative error of each iterate on the way to P @ b."""
     history: list[float] = []
-    P.solve(b, callback=lambda x: history.append(norm(x - exact) / norm(exact)))
+    P.solve(b, monitor=lambda step: history.append(norm(step.x - exact) / norm(exact)))
     return np.array(history)
 
 
@@ -78,14 +57,13 @@ def cg_iterations(G: LinearOperator, c: Array, M: LinearOperator) -> int:
 
 def nearby_systems(A: sp.csr_array, U: Array, V: Array, b: Array) -> dict[str, list[int]]:
     """Count CG's iterations on the normal equations as A gains one term u vᵀ after another."""
-    # Without refinement the operator is a fixed linear map, which CG requires of M.
-    P = first = PseudoinverseUpdate(A, refine=False)
+    P = first = PseudoinverseUpdate(A)
     counts: dict[str, list[int]] = {"stale": [], "updated": []}
     for u, v in zip(U.T, V.T, strict=True):
         P = P.update(u, v)
         G, c = P.matrix.H @ P.matrix, P.matrix.H @ b
-        counts["stale"].append(cg_iterations(G, c, M=first.gram_inverse))
-        counts["updated"].append(cg_iterations(G, c, M=P.gram_inverse))
+        counts["stale"].append(cg_iterations(G, c, M=first.preconditioner))
+        counts["updated"].append(cg_iterations(G, c, M=P.preconditioner))
     return counts
 
 
@@ -113,11 +91,17 @@ def main(argv: list[str] | None = None) -> None:
     plain = errors(P, b, exact)
     print(f"{'preconditioner':18} iterations   error")
     print(f"{'none':24} {len(plain):>4} {plain[-1]:.1e}")
-    for (name, (by_hand, built_in)), axes in zip(
-        preconditioners(A, rng).items(), panels, strict=True
-    ):
-        stale = PseudoinverseUpdate(LSQR(P.matrix, preconditioner=by_hand))
-        updated = PseudoinverseUpdate(LSQR(A, preconditioner=built_in), U, V)
+    preconditioners = {
+        "Jacobi": Jacobi(),
+        "AMG": AMG(pyamg.ruge_stuben_solver),
+        "sparse sketch": Sketch("sparse", 4 * n),
+        "DCT sketch": Sketch("dct", 4 * n),
+        "Gaussian sketch": Sketch("gaussian", 4 * n),
+    }
+    for (name, kind), axes in zip(preconditioners.items(), panels, strict=True):
+        before = PseudoinverseUpdate(LSQR(A, preconditioner=kind))
+        stale = PseudoinverseUpdate(LSQR(P.matrix, preconditioner=before.preconditioner))
+        updated = before.update(U, V)
         for label, operator in {"stale": stale, "updated": updated}.items():
             history = errors(operator, b, exact)
             print(f"{name + ', ' + label:24} {len(history):>4} {history[-1]:.1e}")
