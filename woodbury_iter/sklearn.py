@@ -1,14 +1,19 @@
 """A scikit-learn estimator over `woodbury_iter.regression.fit`. It needs the extra ``sklearn``."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from . import regression
 from ._matrices import frames
-from ._matrices.inputs import as_flag, as_number
+from ._matrices.base import Matrix
+from ._matrices.inputs import as_array, as_flag, as_number, floating
+from ._matrices.stored import Sparse
 from ._support.linalg import Array
-from .regression._data import as_weights
+from .regression._data import Design, as_design, as_weights
+from .regression._running import Running
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -22,6 +27,15 @@ except ImportError as error:
 __all__ = ["WoodburyRegressor"]
 
 _ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+# A triangle takes the place of the rows up to this many features: always up to the first number,
+# and up to the second once the rows are as many, unless they are sparse and its flops too many.
+SMALL, AFFORDABLE, SPARSE_FLOPS = 256, 2048, 1e10
+
+
+def _suits_triangle(X: Matrix) -> bool:
+    m, n = X.shape
+    dear = isinstance(X.split()[0][0], Sparse) and m * n * n > SPARSE_FLOPS
+    return n <= SMALL or (n <= min(m, AFFORDABLE) and not dear)
 
 
 def _with_types(X: Any, array: Any) -> Any:
@@ -46,9 +60,20 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
 
     Attributes
     ----------
-    coef_ : (n_features,) ndarray
-    intercept_ : float
+    coef_ : (n_features,) or (n_targets, n_features) ndarray
+    intercept_ : float or (n_targets,) ndarray
+
+    Examples
+    --------
+    >>> from woodbury_iter.sklearn import WoodburyRegressor
+    >>> estimator = WoodburyRegressor().fit([[0], [1]], [1, 3]).partial_fit([[2]], [5])
+    >>> estimator.predict([[3]]).round(12)
+    array([7.])
     """
+
+    coef_: Array
+    intercept_: Any
+    _options: tuple[float, bool]
 
     def __init__(self, alpha: float = 0.0, fit_intercept: bool = True) -> None:
         self.alpha = alpha
@@ -57,15 +82,29 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
     def _validated(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> tuple[Any, Any, Array]:
         for name, value in ("y", y), ("sample_weight", sample_weight):
             frames.check_aligned(value, name, frames.index_of(X))
-        # The model keeps its rows, and callers reuse their buffers.
-        array, y = validate_data(self, X, y, reset=reset, y_numeric=True, copy=True, **_ACCEPTED)
-        X = _with_types(X, array)
+        array, y = validate_data(
+            self, X, y, reset=reset, y_numeric=True, multi_output=True, **_ACCEPTED
+        )
+        y = as_array(y, "y")
         if np.isscalar(sample_weight):
             sample_weight = np.full(len(y), sample_weight)
-        return X, y, as_weights(sample_weight, len(y), "sample_weight")
+        weights = as_weights(sample_weight, len(y), "sample_weight")
+        return _with_types(X, array), y.astype(floating(y.dtype, "y")), weights
 
-    def _keep(self, model: regression.Model) -> Self:
-        self._model, self.coef_, self.intercept_ = model, model.coef.copy(), model.intercept
+    def _keep(self, state: Running | list[regression.Model], flat: bool) -> Self:
+        """Adopt a triangle, or else a model for each target, which hold the rows."""
+        if isinstance(state, list) and _suits_triangle((data := state[0]._data).raw):
+            X = Design(data.raw, None, None, data.coarse, data.missing)
+            Y = np.column_stack([model._data.y for model in state])
+            state = Running(X, Y, data.weights, *self._options)
+        if isinstance(state, Running):
+            coef, level = state.solve()
+        else:
+            coef, level = np.array([m.coef for m in state]), np.array([m.intercept for m in state])
+        self._state = state
+        self.coef_, self.intercept_ = (
+            (coef[0], float(level[0])) if flat else (coef, level.astype(coef.dtype))
+        )
         return self
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -77,24 +116,38 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         fresh = type(self)(ridge, intercept)  # a failure must leave this estimator as it was
         X, y, weights = fresh._validated(X, y, sample_weight, reset=True)
         fresh._options = ridge, intercept
-        fresh._keep(regression.fit(X, y, weights=weights, ridge=ridge, intercept=intercept))
+        design, Y = as_design(X), y.reshape(len(y), -1)
+        if _suits_triangle(design.matrix):
+            fresh._keep(Running(design, Y, weights, ridge, intercept), y.ndim == 1)
+        else:
+            X = X.copy() if isinstance(X, np.ndarray) or sp.issparse(X) else X  # buffers get reused
+            fit = partial(regression.fit, X, weights=weights, ridge=ridge, intercept=intercept)
+            fresh._keep([fit(column) for column in Y.T], y.ndim == 1)
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update({k: v for k, v in vars(fresh).items() if k not in fresh.get_params()})
         return self
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Add rows. The result equals `fit` on all rows so far, which the estimator keeps."""
-        if not hasattr(self, "_model"):
+        """Add rows. The result equals `fit` on all rows so far."""
+        if not hasattr(self, "_state"):
             return self.fit(X, y, sample_weight)
         if self._options != (self.alpha, self.fit_intercept):
             raise ValueError("alpha or fit_intercept has changed since the last fit; call fit")
-        return self._keep(self._model.extended(*self._validated(X, y, sample_weight, reset=False)))
+        X, y, weights = self._validated(X, y, sample_weight, reset=False)
+        Y, state, flat = y.reshape(len(y), -1), self._state, self.coef_.ndim == 1
+        if Y.shape[1] != (targets := np.size(self.intercept_)):
+            raise ValueError(f"y must have {targets} columns as before, not {Y.shape[1]}")
+        if isinstance(state, Running):
+            return self._keep(state.extended(as_design(X), Y, weights), flat)
+        return self._keep(
+            [m.extended(X, t, weights) for m, t in zip(state, Y.T, strict=True)], flat
+        )
 
     def predict(self, X: Any) -> Array:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, **_ACCEPTED) @ self.coef_ + self.intercept_
+        return validate_data(self, X, reset=False, **_ACCEPTED) @ self.coef_.T + self.intercept_
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse = tags.target_tags.multi_output = True
         return tags

@@ -65,6 +65,7 @@ def test_the_balanced_form_is_definite_and_exact_where_it_can_be(given, exact):
 
 def test_a_splice_swaps_directions_and_has_an_adjoint(given, monkeypatch):
     monkeypatch.setattr("woodbury_iter._methods.product_form.STAGE_OVERHEAD", -(10**6))
+    monkeypatch.setattr("woodbury_iter._methods.product_form.SMALL", -1)
     B, X, W = given
     spliced = ProductForm.of(B).splice(Reflector(W), X)
     Q = np.linalg.qr(W, mode="complete")[0]

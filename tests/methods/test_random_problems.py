@@ -43,3 +43,8 @@ def test_small_problems_by_the_methods_for_large_ones(seed, monkeypatch):
     monkeypatch.setattr("woodbury_iter._backends.preconditioners.multigrid.COARSEST", 4)
     outcome, details = Problem.drawn(seed).outcome()
     assert outcome in ("right", "warned", "raised", "unclear"), f"{outcome}: {details}"
+
+
+def test_a_factor_that_only_preconditions_does_not_stop_the_adjoint_early():
+    options = "full", 1e6, 1e-30, 1, "float64", "dominant rows", 0, "none", True, 1
+    assert Problem("superlu", (60, 15), *options, seed=10000).outcome()[0] in ("right", "warned")

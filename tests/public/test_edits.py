@@ -351,8 +351,6 @@ def test_centering_keeps_sparse_data_sparse(rng):
         (edits.delete_rows, (None,), TypeError, "rows"),
         (edits.delete_rows, ([[0, 1]],), ValueError, "rows must have one dimension"),
         (edits.delete_rows, (slice(0, 2, 0),), ValueError, "rows is not a valid slice"),
-        (edits.delete_rows, (slice(None),), ValueError, "at least one must remain"),
-        (edits.delete_columns, ([0, 1, 2],), ValueError, "at least one must remain"),
         (edits.append_rows, (np.ones(4),), ValueError, r"B must have 3 columns.*\(4,\)"),
         (edits.append_rows, (np.ones((1, 1, 3)),), ValueError, "B must have one or two"),
         (edits.append_rows, ([1, np.nan, 1],), ValueError, "B contains NaN"),

@@ -238,7 +238,6 @@ def test_bad_data_is_refused_by_name(spoil, error, cause, given):
     [
         ({"A": np.ones(M)}, "A must have two dimensions"),
         ({"A": np.ones((M, N, 1))}, "A must have .*dimensions"),
-        ({"A": np.ones((M, 0))}, "A must have rows and columns"),
         ({"U": 1.0}, "U must have .*dimensions"),
         ({"b": np.ones(N)}, rf"b must have {M} rows.*\({N},\)"),
         ({"b": np.ones((1, M))}, f"b must have {M} rows"),

@@ -115,3 +115,18 @@ def check_aligned(value: Any, name: str, index: Any) -> None:
             f"{name} has the row labels of X in another order; pass {name}.loc[X.index] to match "
             f"rows by label, or {name}.to_numpy() to match them by position"
         )
+
+
+def label_array(column: Any) -> Array:
+    """Return a column as an array. Integers beside missing ones stay exact, as objects."""
+    if _is(column, "pyarrow", "Array", "ChunkedArray"):
+        return np.array(column.to_pylist(), object) if column.null_count else np.asarray(column)
+    if _is(column, "polars", "Series") and column.null_count():
+        return np.array(column.to_list(), object)
+    if (
+        _is(column, "pandas", "Series")
+        and not isinstance(column.dtype, np.dtype)
+        and column.hasnans
+    ):
+        return column.to_numpy(object)
+    return np.asarray(column)

@@ -89,19 +89,24 @@ def scaled(problem: Problem, rows: Any, factors: Any) -> Problem:
     return _edited(problem, Edit(0, lines, factors=array[source % max(len(array), 1)]), dtype)
 
 
-def centered(problem: Problem, u: Array, slack: Array | float = 0.0) -> tuple[Problem, Array]:
-    """Project the real vector ``u`` out of every column; return also the multiples removed.
+def centered(
+    problem: Problem, u: Array, sums: Array, slack: Array | float = 0.0
+) -> tuple[Problem, Array]:
+    """Project the real ``u`` out of every column, given ``uᵀA``; return also the multiples removed.
 
     ``slack`` is added to the columns' scales.
     """
-    U = Dense(u[:, None])
-    means = column_sums(problem.matrix, U) / (accurate_sums(u * u) or 1.0)
-    term = LowRank(U, Dense(-means.conj()[:, None]), slack)
-    return problem.updated(term, problem.dtype), means
+    square = accurate_sums(u * u)
+    means = sums / (square or 1.0)
+    term = LowRank(Dense(u[:, None]), Dense(-means.conj()[:, None]), slack)
+    return problem.updated(
+        term, problem.dtype, (sums.conj()[:, None], np.full((1, 1), square))
+    ), means
 
 
 def center(problem: Problem) -> Problem:
     ones = np.ones(problem.shape[0])
-    for u in (ones, 1j * ones)[: problem.matrix.shape[0] // len(ones)]:
-        problem = centered(problem, problem.form.split(u, 0))[0]
+    for u in (ones, 1j * ones)[: problem.matrix.shape[0] // max(len(ones), 1)]:
+        u = problem.form.split(u, 0)
+        problem = centered(problem, u, column_sums(problem.matrix, Dense(u[:, None])))[0]
     return problem

@@ -214,6 +214,15 @@ class Problem:
         problem.undamped, problem.changed, problem.reshaped = source, self.changed, self.reshaped
         return problem
 
+    def as_damped(self, matrix: Matrix, damp: float) -> Problem:
+        """Return the problem of ``matrix`` with ``damp``, where this is that of the two stacked."""
+        best, plan = self.fallbacks.best(), None
+        if best and not best[1].flipped:
+            plan = Pending(
+                partial(Damped, matrix, damp, best[1]), self.fallbacks.stands_in(best[0])
+            )
+        return Problem(matrix, self.backend, self.dtype, plan, damp=damp)
+
     def _damping_plan(self, damp: Array | float) -> Pending | None:
         best = self.fallbacks.best()
         if best is None or (inner := best[1].damped(damp)) is None:

@@ -1,13 +1,26 @@
-"""Standard errors. Each costs one solve for each coefficient asked for."""
+"""Covariances of the estimates. Each costs one solve for each coefficient asked for.
+
+All but the classical one are sums of ``factor · SᵀS``, for matrices ``S`` of influences.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._matrices.base import selector
-from .._support.linalg import Array, norms
+from .._support import memory
+from .._support.linalg import Array, nonzero, norms
 from ._fitted import Fitted
-from ._influence import NEGLIGIBLE
+from ._hat import Hat
+from ._influence import NEGLIGIBLE, leave_out
+from ._labels import Labels, crossed
 
+KINDS = "classical", "HC1", "HC3", "jackknife", "CRV3"
 # Entries in a block of influences: 128 MB.
 INFLUENCE_ENTRIES = 2**24
 
@@ -16,54 +29,110 @@ def _ratio(numerator: float, denominator: float) -> float:
     return numerator / denominator if denominator > 0 else np.nan
 
 
-def _counts(fitted: Fitted) -> tuple[int, int]:
-    """Return the rows that count, and the residual degrees of freedom."""
-    rows = int(np.count_nonzero(fitted.data.weights))
-    return rows, rows - fitted.rank - fitted.data.intercept
+@dataclass(frozen=True)
+class Covariance:
+    """One kind of covariance. Without ``clusters``, each row is its own."""
 
+    fitted: Fitted
+    kind: str
+    clusters: Sequence[Labels]
+    hat: Callable[[], Hat]
+    loo: Callable[[], Array]
 
-def _batches(fitted: Fitted, columns: Array) -> list[Array]:
-    count = 1 + len(columns) * max(fitted.data.X.shape) // INFLUENCE_ENTRIES
-    return np.array_split(columns, min(count, max(len(columns), 1)))
+    @cached_property
+    def rows(self) -> int:
+        return int(np.count_nonzero(self.fitted.counted))
 
+    @cached_property
+    def residual_freedom(self) -> int:
+        return self.rows - self.fitted.parameters(self.clusters)
 
-def _spread(fitted: Fitted, T: sp.csr_array, columns: Array) -> Array:
-    """Return the column norms of ``T X̃ G⁺[:, columns]``."""
-    batches = _batches(fitted, columns)
-    return np.concatenate([norms(fitted.combine(T, fitted.gram_columns(part))) for part in batches])
+    def _present(self, labels: Labels) -> Array:
+        return np.bincount(labels.codes[self.fitted.counted], minlength=labels.size) > 0
 
+    @cached_property
+    def groups(self) -> int:
+        """The number of clusters; of two clusterings, the lesser."""
+        return min((int(self._present(each).sum()) for each in self.clusters), default=self.rows)
 
-def _inverse_diagonal(fitted: Fitted, columns: Array) -> Array:
-    parts = _batches(fitted, columns)
-    return np.abs(np.concatenate([fitted.gram_columns(j)[j, np.arange(len(j))] for j in parts]))
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom of the t statistics."""
+        return self.groups - 1 if self.clusters else self.residual_freedom
 
+    @cached_property
+    def _labels(self) -> Sequence[Labels]:
+        each = np.arange(len(self.fitted.data.y))
+        return self.clusters or [Labels(each, each)]
 
-def classical(fitted: Fitted, columns: Array) -> Array:
-    variance = _ratio(fitted.data.weights @ fitted.residuals**2, _counts(fitted)[1])
-    return np.sqrt(variance * _inverse_diagonal(fitted, columns))
+    def _sandwich(self, columns: Array) -> list[tuple[float, Array]]:
+        """With each row its own cluster, the usual factors multiply to N / (N − K)."""
+        fitted, labels, G = self.fitted, self._labels, self.fitted.gram_columns(columns)
+        factor = _ratio(self.groups, self.groups - 1) * _ratio(self.rows - 1, self.residual_freedom)
+        signed = [(1, each) for each in labels] + ([(-1, crossed(*labels))] if labels[1:] else [])
+        scores = np.where(fitted.data.u > 0, fitted.data.u * fitted.residuals, 0)
+        sums = [(s, sp.csr_array(selector(g.codes, g.size, scores).T)) for s, g in signed]
+        return [(sign * factor, fitted.influence(T, columns, G)) for sign, T in sums]
 
+    def _hc3(self, columns: Array) -> list[tuple[float, Array]]:
+        """A row of leverage 1 makes this undefined for the coefficients that depend on it."""
+        fitted, loo, G = self.fitted, self.loo(), self.fitted.gram_columns(columns)
+        m, undefined = len(loo), np.isnan(loo)
+        T = selector(np.arange(m), m, np.where(undefined, 0, fitted.data.u * loo))
+        S = fitted.influence(T, columns, G)
+        dependence = norms(fitted.influence(selector(np.flatnonzero(undefined), m), columns, G))
+        S[:, dependence > NEGLIGIBLE * np.sqrt(fitted.variances(columns, G))] = np.nan
+        return [(1.0, S)]
 
-def hc1(fitted: Fitted, columns: Array, codes: Array, count: int) -> Array:
-    """With each row its own cluster, the usual factors multiply to N / (N − K)."""
-    rows, freedom = _counts(fitted)
-    clusters = len(np.unique(codes[fitted.data.weights > 0]))
-    factor = _ratio(clusters, clusters - 1) * _ratio(rows - 1, freedom)
-    T = sp.csr_array(selector(codes, count, fitted.data.u * fitted.residuals).T)
-    return np.sqrt(factor) * _spread(fitted, T, columns)
+    def _jackknife(self, columns: Array) -> list[tuple[float, Array]]:
+        fitted, (labels,) = self.fitted, self._labels
+        refits = leave_out(fitted, self.hat(), labels.codes, labels.size, columns, strict=True)
+        refits = refits[self._present(labels)]
+        if self.residual_freedom <= 0:
+            return [(np.nan, refits)]
+        centre = fitted.estimates[columns] if self.kind == "CRV3" else refits.mean(axis=0)
+        return [((self.groups - 1) / self.groups, refits - centre)]
 
+    def _terms(self, columns: Array) -> list[tuple[float, Array]]:
+        return {"HC1": self._sandwich, "HC3": self._hc3}.get(self.kind, self._jackknife)(columns)
 
-def hc3(fitted: Fitted, columns: Array, loo: Array) -> Array:
-    """A row of leverage 1 makes this undefined for the coefficients that depend on it."""
-    m, undefined = len(loo), np.isnan(loo)
-    errors = _spread(
-        fitted, selector(np.arange(m), m, np.where(undefined, 0, fitted.data.u * loo)), columns
-    )
-    if undefined.any():
-        dependence = _spread(fitted, selector(np.flatnonzero(undefined), m), columns)
-        errors[dependence > NEGLIGIBLE * np.sqrt(_inverse_diagonal(fitted, columns))] = np.nan
-    return errors
+    @property
+    def _noise(self) -> float:
+        u, residuals = self.fitted.data.u, self.fitted.residuals
+        size = norms(np.where(u > 0, u * residuals, 0)[:, None])[0]
+        return size * _ratio(1, self.residual_freedom) ** 0.5
 
+    def _errors(self, columns: Array) -> Array:
+        if self.kind == "classical":
+            G = self.fitted.gram_columns(columns)
+            return self._noise * np.sqrt(self.fitted.variances(columns, G))
+        factors, sizes = map(
+            np.array, zip(*((f, norms(S)) for f, S in self._terms(columns)), strict=True)
+        )
+        unit = nonzero(sizes.max(axis=0))
+        square = factors @ (sizes / unit) ** 2  # two-way clustering can make it negative
+        return unit * np.sqrt(np.where(square >= 0, square, np.nan))
 
-def jackknife(fitted: Fitted, refits: Array) -> Array:
-    count = len(refits) if _counts(fitted)[1] > 0 else np.nan
-    return np.sqrt((count - 1) / count) * norms(refits - refits.mean(axis=0))
+    def errors(self, columns: Array) -> Array:
+        result, known = np.full(len(columns), np.nan), ~self.fitted.unidentified[columns]
+        count = 1 + len(columns) * max(self.fitted.data.X.shape) // INFLUENCE_ENTRIES
+        if self.kind in ("jackknife", "CRV3"):
+            count = 1
+        if known.any():
+            batches = np.array_split(columns[known], min(count, known.sum()))
+            result[known] = np.concatenate([self._errors(part) for part in batches])
+        return result
+
+    def matrix(self, columns: Array) -> Array:
+        k, fitted = len(columns), self.fitted
+        height = len(fitted.coef) if self.kind == "classical" else max(fitted.data.X.shape)
+        memory.require(24 * k * (k + height), f"the covariance of {k} estimates", "pass columns")
+        result, known = np.full((k, k), np.nan), ~fitted.unidentified[columns]
+        if not len(columns := columns[known]):
+            return result
+        if self.kind == "classical":
+            V = self._noise**2 * fitted.functionals(columns).T @ fitted.gram_columns(columns)
+        else:
+            V = np.sum([factor * (S.T @ S) for factor, S in self._terms(columns)], axis=0)
+        result[np.ix_(known, known)] = (V + V.T) / 2
+        return result

@@ -16,9 +16,9 @@ from .._matrices.inputs import as_array, as_block, check_finite, floating
 from .._matrices.patch import Edit
 from .._matrices.stored import Dense, Sparse
 from .._matrices.updated import Sum
-from .._operators import MatrixOperator
 from .._support.linalg import Array
 from .._support.results import warn
+from ._labels import Labels, as_labels, is_missing
 
 # Rows sampled to find columns whose mean dwarfs their spread.
 SAMPLE = 256
@@ -29,8 +29,6 @@ STALE_SHIFT = 1e3
 SHIFT_SHARE = 1 / 16
 # Single precision rounds this many times more coarsely than double.
 COARSENESS = 2.0**29
-# With a ridge, X this many times wider than tall is a few dense rows under a diagonal.
-VERY_WIDE = 8
 
 
 class Design(NamedTuple):
@@ -40,13 +38,40 @@ class Design(NamedTuple):
     names: tuple[Any, ...] | None
     index_: Any  # pandas' row labels
     coarse: Array  # the mask of single-precision columns among double-precision ones
+    missing: Array  # the mask of rows with a missing value, for which 0 stands
 
 
-def _from_columns(columns: list[tuple[Any, Any]]) -> tuple[Any, Array]:
+def with_nan(value: Any) -> Any:
+    """Turn every kind of missing value into NaN."""
+    if value is None or sp.issparse(value):
+        return value
+    if np.ma.is_masked(value):
+        return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+    array = np.asarray(value)
+    return (
+        np.where(np.vectorize(is_missing, [bool])(array), np.nan, array)
+        if array.dtype == object
+        else value
+    )
+
+
+def _without_nan(matrix: Matrix) -> tuple[Matrix, Array]:
+    """Return the matrix with zeros for NaN, and the mask of their rows."""
+    if np.isfinite(matrix.scales).all():
+        return matrix, np.zeros(matrix.shape[0], bool)
+    with np.errstate(invalid="ignore", over="ignore"):
+        entries = matrix.sparse().copy() if isinstance(matrix, Sparse) else matrix.dense().copy()
+        rows = np.isnan(abs(entries) @ np.ones(matrix.shape[1]))
+    values = entries.data if isinstance(matrix, Sparse) else entries
+    values[np.isnan(values)] = 0
+    return type(matrix)(entries, matrix.dtype), rows  # type: ignore[call-arg]
+
+
+def _from_columns(columns: list[tuple[Any, Any]], drop: bool) -> tuple[Any, Array]:
     parts = []
     for name, column in columns:
         rows, values = frames.entries(column)
-        parts.append((rows, as_vector(values, f"X's column {name!r}")))
+        parts.append((rows, as_vector(values, f"X's column {name!r}", drop=drop)))
         if frames.is_categorical(column) and len(np.unique(parts[-1][1])) > 2:
             warn(
                 f"X's column {name!r} is categorical, but is fitted as one slope; give it as "
@@ -57,7 +82,9 @@ def _from_columns(columns: list[tuple[Any, Any]]) -> tuple[Any, Array]:
     return frames.assemble(parts, len(columns[0][1])), single & ~single.all()
 
 
-def as_design(X: Any, columns: int | None = None, *, copy: bool = False) -> Design:
+def as_design(
+    X: Any, columns: int | None = None, *, copy: bool = False, drop: bool = False
+) -> Design:
     """Check ``X``. Where the number of ``columns`` is known, one row may be given as a vector."""
     if frames.is_dask_array(X) or hasattr(X, "matvec"):
         raise TypeError(f"X must be an array, memory map, frame or sparse, not {type(X).__name__}")
@@ -68,8 +95,8 @@ def as_design(X: Any, columns: int | None = None, *, copy: bool = False) -> Desi
     elif frames.is_series(X) and index is not None:  # a row, labelled by the columns
         names, index = tuple(index), None
     if parts:
-        (X, coarse), names = _from_columns(parts), tuple(name for name, _ in parts)
-    matrix, ndim = as_block(X, "X", copy=copy)
+        (X, coarse), names = _from_columns(parts, drop), tuple(name for name, _ in parts)
+    matrix, ndim = as_block(with_nan(X) if drop else X, "X", copy=copy)
     if ndim == 1 and matrix.shape[0] == columns:
         matrix = Dense(matrix.dense().T, matrix.dtype)
     elif ndim == 1:
@@ -80,32 +107,38 @@ def as_design(X: Any, columns: int | None = None, *, copy: bool = False) -> Desi
         raise ValueError(f"X must have rows and columns, but has shape {matrix.shape}")
     if columns not in (None, matrix.shape[1]):
         raise ValueError(f"X must have {columns} columns like the model, not {matrix.shape[1]}")
+    matrix, missing = _without_nan(matrix) if drop else (matrix, np.zeros(matrix.shape[0], bool))
     check_finite(matrix, "X")
     coarse = np.zeros(matrix.shape[1], bool) if coarse is None else coarse
-    return Design(matrix, None if names in ((None,), ("",)) else names, index, coarse)
+    return Design(matrix, None if names in ((None,), ("",)) else names, index, coarse, missing)
 
 
-def as_vector(value: Any, name: str, length: int | None = None, index: Any = None) -> Array:
-    """Return a finite real vector, as a copy. ``index`` holds the row labels of ``X``."""
+def as_vector(
+    value: Any, name: str, length: int | None = None, index: Any = None, drop: bool = False
+) -> Array:
+    """Return a real vector as a copy, with NaN only if ``drop``. ``index`` labels ``X``'s rows."""
     frames.check_aligned(value, name, index)
-    array = np.atleast_1d(as_array(value, name))
+    array = np.atleast_1d(as_array(with_nan(value) if drop else value, name))
     array = array[:, 0] if array.shape[1:] == (1,) else array
     if array.dtype.kind == "c":
         raise TypeError(f"{name} must be real")
     if array.ndim != 1 or length not in (None, len(array)):
         raise ValueError(f"{name} must hold one value for each of {length} rows, not {array.shape}")
-    if not np.isfinite(array).all():
-        row = np.flatnonzero(~np.isfinite(array))[0]
+    if (bad := np.isinf(array) if drop else ~np.isfinite(array)).any():
+        row = np.flatnonzero(bad)[0]
         raise ValueError(f"{name} has a missing value, NaN or infinity in row {row}")
     return array.astype(floating(array.dtype, name))
 
 
-def as_weights(weights: Any, length: int, name: str = "weights", index: Any = None) -> Array:
+def as_weights(
+    weights: Any, length: int, name: str = "weights", index: Any = None, drop: bool = False
+) -> Array:
     if weights is None:
         return np.ones(length)
-    array = as_vector(weights, name, length, index).astype(float)
+    array = as_vector(weights, name, length, index, drop).astype(float, copy=False)
     if (array < 0).any():
-        raise ValueError(f"{name} must not be negative, but row {array.argmin()} has {array.min()}")
+        row = np.nanargmin(array)
+        raise ValueError(f"{name} must not be negative, but row {row} has {array[row]}")
     return array
 
 
@@ -142,9 +175,31 @@ def shifted(X: Matrix, shift: Array) -> Matrix:
     return Sparse(edited.sparse(), X.dtype) if isinstance(X, Sparse) else edited
 
 
+class Rows(NamedTuple):
+    """Checked observations. Those with a missing value have zeros, and the weight zero."""
+
+    X: Design
+    y: Array
+    weights: Array
+    factors: tuple[Labels, ...]
+    missing: Array
+
+
+def as_rows(X: Design, y: Any, weights: Any, absorb: Any, drop: bool) -> Rows:
+    m, index = X.matrix.shape[0], X.index_
+    y, weights = as_vector(y, "y", m, index, drop), as_weights(weights, m, "weights", index, drop)
+    factors = () if absorb is None else tuple(as_labels(absorb, "absorb", m, index, drop))
+    missing = X.missing
+    if drop:
+        gaps = [missing, np.isnan(y), np.isnan(weights), *(each.codes < 0 for each in factors)]
+        missing = np.logical_or.reduce(gaps)
+        y[missing], weights[missing] = 0, 0
+    return Rows(X, y, weights, factors, missing)
+
+
 @dataclass(frozen=True)
 class Data:
-    """The data of a fit. Its matrix is ``[√ridge I; W^½ X]``, with ``X = raw − shift``."""
+    """The data of a fit, with ``X = raw − shift``."""
 
     raw: Matrix
     y: Array
@@ -155,6 +210,17 @@ class Data:
     names: tuple[Any, ...] | None
     index: Any
     coarse: Array
+    factors: tuple[Labels, ...]
+    missing: Array
+    drops: bool  # whether further rows may have missing values
+
+    @classmethod
+    def of(cls, rows: Rows, ridge: float, intercept: bool, drops: bool) -> Data:
+        (X, y, weights, factors, missing), n = rows, rows.X.matrix.shape[1]
+        shifts = (intercept or factors) and weights.any()
+        shift = find_shift(X.matrix, weights) if shifts else np.zeros(n)
+        options = ridge, intercept and not factors, X.names, X.index_, X.coarse
+        return cls(X.matrix, y, weights, shift, *options, factors, missing, drops)
 
     def __post_init__(self) -> None:
         if not self.weights.any():
@@ -165,9 +231,8 @@ class Data:
         return shifted(self.raw, self.shift)
 
     @property
-    def offset(self) -> int:
-        """The matrix row of the first observation."""
-        return self.raw.shape[1] if self.ridge else 0
+    def damp(self) -> float | None:
+        return self.ridge**0.5 or None
 
     @cached_property
     def u(self) -> Array:
@@ -179,9 +244,6 @@ class Data:
         """``W^½ X``."""
         return weigh(self.X, self.weights)
 
-    def padded(self, column: Array) -> Array:
-        return np.concatenate([np.zeros(self.offset), column])
-
     @property
     def slack(self) -> Array:
         """What the rank rule adds to each column's scale, for how coarsely it was rounded."""
@@ -192,30 +254,13 @@ class Data:
 
     def new_rows(self, X: Any, *, copy: bool = False) -> Design:
         """Check further rows of ``X``."""
-        design, own = as_design(X, self.raw.shape[1], copy=copy), self.names
+        design, own = as_design(X, self.raw.shape[1], copy=copy, drop=self.drops), self.names
         labels = design.index_ if frames.is_series(X) else None
         if labels is not None and tuple(labels[:2]) == own:  # a row of a model with one column
             return design._replace(index_=None)
         if own and design.names and not frames.same_names(design.names, own):
             raise ValueError(f"X must have the model's columns {own}, not {design.names}")
         return design
-
-    def matrix(self) -> Matrix:
-        """Return ``[√ridge I; W^½ X]``, without copying a dense ``X``."""
-        if not self.ridge:
-            return self.weighted
-        m, n = self.X.shape
-        root = Sparse(np.sqrt(self.ridge) * sp.eye_array(n, format="csr"))
-        padded = self.weighted.select(0, selector(np.arange(-n, m).clip(-1), m))
-        return Edited(padded, Edit(0, np.arange(n), root)).target
-
-    def for_backend(self) -> Any:
-        """Return the matrix in the form that ``X`` came in; a memory map stays on disk."""
-        A, X, (m, n) = self.matrix(), self.raw, self.raw.shape
-        if isinstance(X, Dense) and X.mapped:
-            return MatrixOperator(A, X.dtype)
-        as_sparse = isinstance(X, Sparse) or (self.ridge and n > VERY_WIDE * m)
-        return (A.sparse() if as_sparse else A.dense()).astype(X.dtype, copy=False)
 
     @property
     def shift_is_stale(self) -> bool:
@@ -230,13 +275,21 @@ class Data:
         raw, y, weights = Edited(self.raw, Edit(0, rows)), self.y, self.weights
         index = None if self.index is None else self.index.delete(rows)
         y, weights = np.delete(y, rows), np.delete(weights, rows)
-        return replace(self, raw=raw, y=y, weights=weights, index=index)
+        factors = tuple(each._replace(codes=np.delete(each.codes, rows)) for each in self.factors)
+        rest = {"factors": factors, "missing": np.delete(self.missing, rows), "index": index}
+        return replace(self, raw=raw, y=y, weights=weights, **rest)  # type: ignore[arg-type]
 
-    def extended(self, X: Design, y: Array, weights: Array) -> Data:
-        raw = Edited(self.raw, Edit(0, len(self.y) + np.arange(len(y)), X.matrix))
-        index = None if self.index is None or X.index_ is None else self.index.append(X.index_)
-        y, weights = np.append(self.y, y), np.append(self.weights, weights)
-        return replace(self, raw=raw, y=y, weights=weights, index=index)
+    def extended(self, rows: Rows) -> Data:
+        X, both = rows.X, self.index is not None and rows.X.index_ is not None
+        return replace(
+            self,
+            raw=Edited(self.raw, Edit(0, len(self.y) + np.arange(len(rows.y)), X.matrix)),
+            y=np.append(self.y, rows.y),
+            weights=np.append(self.weights, rows.weights),
+            index=self.index.append(X.index_) if both else None,
+            factors=tuple(map(Labels.extended, self.factors, rows.factors)),
+            missing=np.append(self.missing, rows.missing),
+        )
 
 
 def weigh(X: Matrix, weights: Array) -> Matrix:

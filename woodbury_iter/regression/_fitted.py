@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,39 +10,113 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._backends.base import AtASolver
+from .._backends.choice import chosen_problem, factorize
 from .._matrices.base import Matrix, selector
+from .._matrices.passes import column_sums
 from .._matrices.patch import Edit
-from .._matrices.stored import Dense
+from .._matrices.stacked import with_damping
+from .._matrices.stored import Dense, Sparse
+from .._operators import MatrixOperator
 from .._problem import promise
 from .._problem.editing import centered
 from .._problem.problem import Problem
-from .._support.linalg import Array, norms
-from ._data import Data, Design, find_shift, shifted, weigh
+from .._pseudoinverse import resolve
+from .._support.linalg import Array, accurate_sums, nonzero, norms
+from ._data import Data, Rows, find_shift, shifted, weigh
+from ._effects import Effects
+from ._labels import Labels
 
 # Columns of G⁺ solved for at a time, which keeps the temporaries small.
 GRAM_BATCH = 128
 
 
-class Fitted:
-    """A fit. ``base`` is the uncentred matrix, which edits change; ``problem`` is centred."""
+def prepared(X: Matrix, like: Matrix, damp: float | None, backend: Callable[[Any], Any]) -> Problem:
+    """Hand ``X`` to a backend, in the form that the data came in; a memory map stays on disk."""
 
-    def __init__(self, data: Data, base: Problem) -> None:
-        self.data, self.base, self.problem = data, base, base
+    def given(A: Matrix) -> Any:
+        if like.mapped:
+            return MatrixOperator(A, like.dtype)
+        return (A.sparse() if isinstance(like, Sparse) else A.dense()).astype(
+            like.dtype, copy=False
+        )
+
+    if backend is factorize:
+        return chosen_problem(given(X), damp is not None, damp)
+    system = X if damp is None else with_damping(X, damp)  # a user's backend may need full rank
+    solver = backend(given(system))
+    if not isinstance(solver, AtASolver):
+        raise TypeError(f"backend must return an AtASolver, not {type(solver).__name__}")
+    problem = resolve(solver)[0]
+    if problem.matrix.shape != system.shape:
+        raise ValueError("backend must return a solver whose A is the matrix that it was given")
+    return problem if damp is None else problem.as_damped(X, damp)
+
+
+class Fitted:
+    """A fit. ``base`` is the uncentred matrix, which edits change; ``problem`` is centred.
+
+    Where columns are asked for, number n stands for the intercept.
+    """
+
+    effects: Effects | None = None
+
+    def __init__(self, data: Data, base: Problem, sums: Array | None = None) -> None:
+        self.data, self.base, self.problem, self.weighted = data, base, base, data.weighted
         self.means, self.level = np.zeros(data.raw.shape[1]), 0.0
+        self.sums = sums  # two rows whose sum is uᵀ W^½ X, so that adding to it does not drift
         if data.intercept or data.coarse.any():
-            u = data.padded(data.u) * data.intercept
-            self.problem, self.means = centered(base, u, data.slack)
+            u = data.u * data.intercept
+            if sums is None:
+                self.sums = sums = column_sums(base.matrix, Dense(u[:, None]))[None]
+            self.problem, self.means = centered(base, u, sums.sum(axis=0), data.slack)
         if data.intercept:
             self.level = float(np.average(data.y, weights=data.weights))
         self.target = data.y.astype(float) - self.level
-        b = data.padded(data.u * self.target)[:, None]
-        self.coef = promise.solve(self.problem, promise.FORWARD, Dense(b), promise.Request()).x[
-            :, 0
-        ]
+        self.coef = self._solve()
+
+    def _solve(self) -> Array:
+        b = Dense((self.data.u * self.target)[:, None])
+        request = promise.Request()
+        return promise.solve(self.problem, promise.FORWARD, b, request).x[:, 0]
+
+    @property
+    def intercept(self) -> float:
+        return float(self.level - (self.means + self.data.shift) @ self.coef) * self.data.intercept
+
+    @property
+    def estimates(self) -> Array:
+        return np.append(self.coef, self.intercept)
+
+    @property
+    def counted(self) -> Array:
+        """The mask of the rows that count in degrees of freedom."""
+        return self.data.weights > 0
+
+    def parameters(self, clusters: Sequence[Labels] = ()) -> int:
+        return self.rank + self.data.intercept
+
+    def r_squared(self) -> dict[str, float]:
+        """Return R², about zero if nothing stands for a constant; and that within any effects."""
+        rows, data = self.counted, self.data
+        y, u, totals = data.y[rows].astype(float), data.u[rows], {}
+        centres = (data.intercept or self.effects) and rows.any()
+        totals["R²"] = y - np.average(y, weights=u * u) if centres else y
+        if self.effects:
+            totals["within R²"] = self.target[rows]
+        left, *sizes = norms(u[:, None] * np.column_stack([self.residuals[rows], *totals.values()]))
+        return {
+            k: float(1 - (left / s) ** 2) if s else np.nan
+            for k, s in zip(totals, sizes, strict=True)
+        }
 
     def deviations(self, X: Matrix) -> Array:
         """Return the predictions for shifted rows, less the mean of ``y``."""
         return X.matmat(self.coef[:, None])[:, 0] - self.means @ self.coef
+
+    def predicted(self, rows: Array, other: Data) -> Array:
+        """Return the predictions for some rows of the data that this fit's came from."""
+        return self.level + self.deviations(shifted(other.raw.rows(rows), self.data.shift))
 
     @cached_property
     def residuals(self) -> Array:
@@ -53,45 +128,65 @@ class Fitted:
 
     @cached_property
     def unidentified(self) -> Array:
-        """The mask of the coefficients on which some null vector is not zero."""
+        """The mask of the coefficients, and the intercept, that some null vector changes."""
         if self.rank == len(self.coef):
-            return np.zeros(self.rank, bool)
-        return norms(self.problem.null_vectors(3).T) > np.sqrt(self.problem.backend.settings.eps)
+            return np.zeros(self.rank + 1, bool)
+        Z, level = self.problem.null_vectors(2), np.sqrt(self.problem.backend.settings.eps)
+        centre = (self.means + self.data.shift) / nonzero(self.problem.system.scales)
+        moves = np.abs(centre @ Z).max() > level * np.linalg.norm(centre)
+        return np.append(norms(Z.T) > level, moves)
 
-    def _edited(self, data: Data, edit: Edit, dtype: np.dtype[Any]) -> Fitted:
+    def _edited(self, data: Data, edit: Edit, dtype: np.dtype[Any], sums: Array | None) -> Fitted:
         if not data.shift_is_stale:
-            return Fitted(data, self.base.edited(edit, dtype))
+            return Fitted(data, self.base.edited(edit, dtype), sums)
         data = replace(data, shift=find_shift(data.raw, data.weights))
         dtype = np.promote_types(self.base.dtype, dtype)
-        return Fitted(data, Problem(data.matrix(), self.base.backend, dtype))
+        return Fitted(data, Problem(data.weighted, self.base.backend, dtype, damp=data.damp))
 
     def without(self, rows: Array) -> Fitted:
         """Refit without some distinct, ascending rows."""
-        edit = Edit(0, self.data.offset + rows)
-        return self._edited(self.data.without(rows), edit, self.base.dtype)
+        return self._edited(self.data.without(rows), Edit(0, rows), self.base.dtype, None)
 
-    def extended(self, X: Design, y: Array, weights: Array) -> Fitted:
-        rows = weigh(shifted(X.matrix, self.data.shift), weights)
-        edit = Edit(0, self.base.matrix.shape[0] + np.arange(len(y)), rows)
-        return self._edited(self.data.extended(X, y, weights), edit, X.matrix.dtype)
+    def extended(self, rows: Rows) -> Fitted:
+        new, sums = weigh(shifted(rows.X.matrix, self.data.shift), rows.weights), None
+        if self.sums is not None and self.data.intercept:
+            terms = np.vstack([self.sums, column_sums(new, Dense(np.sqrt(rows.weights)[:, None]))])
+            high = accurate_sums(terms)
+            sums = np.array([high, accurate_sums(np.vstack([terms, -high]))])
+        edit = Edit(0, len(self.data.y) + np.arange(len(rows.y)), new)
+        return self._edited(self.data.extended(rows), edit, rows.X.matrix.dtype, sums)
+
+    def functionals(self, columns: Array) -> Array:
+        """Return the vectors ``a`` for which ``aᵀβ`` is each estimate, up to the mean of ``y``."""
+        n = len(self.coef)
+        C = selector(np.where(columns < n, columns, -1), n).T.toarray()
+        C[:, columns == n] = -(self.means + self.data.shift)[:, None]
+        return C
 
     def gram_columns(self, columns: Array) -> Array:
-        """Return columns of ``G⁺``, where ``G`` is the Gram matrix of the centred data."""
+        """Return ``G⁺`` times the `functionals`, for the Gram matrix ``G`` of the centred data."""
         G = np.empty((len(self.coef), len(columns)))
         for start in range(0, len(columns), GRAM_BATCH):
             batch = slice(start, start + GRAM_BATCH)
-            G[:, batch] = self.problem.gram(selector(columns[batch], len(G)).T.toarray())
+            G[:, batch] = self.problem.gram(self.functionals(columns[batch]))
         return G
 
-    def combine(self, T: sp.csr_array, W: Array) -> Array:
-        """Return ``T X̃ W``, where ``X̃`` holds the weighted, centred rows."""
-        product = self.data.weighted.select(0, T).matmat(W)
-        product -= np.outer(T @ self.data.u, self.means @ W)
-        return product
+    def variances(self, columns: Array, G: Array) -> Array:
+        """Return the variances under errors of variance 1, given the `gram_columns`."""
+        own = (columns == len(G)) / self.data.weights.sum()
+        return np.abs(np.einsum("ij,ij->j", self.functionals(columns), G)) + own
 
     def influence(self, T: sp.csr_array, columns: Array, G: Array | None) -> Array:
-        """Return ``T X̃ G⁺[:, columns]``, from those columns ``G`` or else by a solve per row."""
-        if G is not None:
-            return self.combine(T, G)
-        rows = self.data.weighted.select(0, T).dense() - np.outer(T @ self.data.u, self.means)
-        return self.problem.gram(rows.T)[columns].T
+        """Return ``T X̃ G⁺[:, columns]``, where ``X̃`` holds the weighted, centred rows.
+
+        It comes from those columns ``G``, or else by a solve for each row.
+        """
+        total, n = T @ self.data.u, len(self.coef)
+        if G is None:
+            rows = self.weighted.select(0, T).dense() - np.outer(total, self.means)
+            solved = self.problem.gram(rows.T)
+            product = np.vstack([solved, -(self.means + self.data.shift) @ solved])[columns].T
+        else:
+            product = self.weighted.select(0, T).matmat(G) - np.outer(total, self.means @ G)
+        product[:, columns == n] += total[:, None] / self.data.weights.sum()
+        return product

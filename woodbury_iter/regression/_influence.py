@@ -6,18 +6,16 @@ With ``H_g`` the group's block of the hat matrix and ``e_g`` its weighted residu
 
 An eigenvector ``v`` of ``H_g`` with eigenvalue 1 gives a new null vector ``G⁺ X̃_gᵀ v``, which
 is projected out for the least norm. But an eigenvalue near 1 may also come from a dominant
-row, and the formula cannot tell. So unless the group's own columns explain it, the group
+row, and the formula cannot tell. So unless the pattern of the design explains it, the group
 is refitted by an edit.
 """
-
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._matrices import frames
 from .._matrices.base import selector
 from .._support.linalg import Array, nonzero, norms
+from .._support.progress import tracked
 from ._fitted import Fitted
 from ._hat import Hat
 
@@ -27,31 +25,10 @@ NEAR_ONE = 1e-5
 CANCELLATION = 1e4
 # A component of a null vector or of a row's influence below this, relatively, is rounding.
 NEGLIGIBLE = 1e-8
-# Entries in the dense part of one group, beyond which an edit is cheaper.
-LARGE_GROUP = 2**24
+# An edit is cheaper than the spectrum of a group beyond this work, and this much for each row of X.
+LARGE_GROUP, REFIT_FLOPS = 2**24, 1000
 # Groups whose full coefficient vectors are held at a time.
 GROUP_BATCH = 256
-
-
-def group_codes(groups: Any, m: int, index: Any) -> tuple[Array, int]:
-    """Number the groups in ``np.unique`` order; by default each row is one."""
-    if groups is None:
-        return np.arange(m), m
-    frames.check_aligned(groups, "groups", index)
-    if (columns := frames.columns(groups)) and len(columns) == 1:
-        groups = columns[0][1]
-    labels = np.asarray(groups)
-    if labels.shape != (m,):
-        raise ValueError(f"groups must hold one label for each of {m} rows, not {labels.shape}")
-    try:
-        given = np.array(groups, object) if isinstance(groups, list) else labels  # NaN among text
-        missing = np.ma.is_masked(groups) or (given != given).any()
-        distinct, codes = np.unique(labels, return_inverse=True)
-    except TypeError as error:
-        raise ValueError("groups has missing labels, or labels of mixed types") from error
-    if missing:
-        raise ValueError("groups has missing labels")
-    return codes, len(distinct)
 
 
 def _refit(fitted: Fitted, rows: Array) -> Fitted | None:
@@ -60,15 +37,18 @@ def _refit(fitted: Fitted, rows: Array) -> Fitted | None:
 
 
 def loo_residuals(fitted: Fitted, hat: Hat, leverage: Array) -> Array:
+    if (direct := hat.loo_residuals()) is not None:
+        return direct
     doubtful = 1 - leverage < NEAR_ONE
     result = fitted.residuals / np.where(doubtful, np.nan, 1 - leverage)
     if doubtful.any():
-        m = len(result)
+        m, rows = len(result), np.flatnonzero(doubtful)[:, None]
+        for batch, _, _, ones in hat.spectra(rows):
+            doubtful[rows[batch, 0]] = np.logical_not(ones)
         for row in np.flatnonzero(doubtful & (hat.own_ranks(np.arange(m), m) == 0))[:, None]:
             refit = _refit(fitted, row)
             if refit and refit.rank == fitted.rank:
-                predicted = refit.level + refit.deviations(fitted.data.X.rows(row))
-                result[row] = fitted.data.y[row] - predicted
+                result[row] = fitted.data.y[row] - refit.predicted(row, fitted.data)
     return result
 
 
@@ -77,28 +57,35 @@ class _Deletions:
 
     def __init__(self, fitted: Fitted, hat: Hat, codes: Array, count: int) -> None:
         m, e = len(codes), fitted.data.u * fitted.residuals
-        self.order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+        self.order, sizes = (
+            np.argsort(codes, kind="stable"),
+            np.bincount(codes + 1, minlength=count + 1),
+        )
+        self.order, sizes = self.order[sizes[0] :], sizes[1:]  # rows without a label do not count
         self.starts = np.concatenate([[0], np.cumsum(sizes)])
         solved, self.nullity = np.zeros(m), np.zeros(count, int)
         null: list[Array] = []  # the k-th null vectors of all groups share one array
-        self.refit = sizes * np.minimum(hat.width + sizes * hat.own.any(), 4 * sizes) > LARGE_GROUP
-        for size in np.unique(sizes[~self.refit]):
+        self.refit, sure = np.zeros(count, bool), np.zeros(count, int)
+        for size in np.unique(sizes[sizes > 0]).tolist():
             groups = np.flatnonzero(sizes == size)
+            if size * hat.rank_of_block(size) ** 2 > LARGE_GROUP + REFIT_FLOPS * m:
+                self.refit[groups] = True
+                continue
             members = self.order[self.starts[groups, None] + np.arange(size)]
-            for batch, values, vectors in hat.spectra(members):
+            for batch, values, vectors, ones in hat.spectra(members):
                 rows, lost = members[batch], 1 - values < NEAR_ONE
                 gain = np.where(lost, -1, values / np.maximum(1 - values, NEAR_ONE))
                 along = np.einsum("gik,gi->gk", vectors, e[rows]) * gain
                 solved[rows] = e[rows] + np.einsum("gik,gk->gi", vectors, along)
-                self.nullity[groups[batch]] = lost.sum(axis=1)
+                self.nullity[groups[batch]], sure[groups[batch]] = lost.sum(axis=1), ones
                 group, k = np.nonzero(lost)
                 level = (np.cumsum(lost, axis=1) - 1)[group, k]
                 null += [np.zeros(m) for _ in range(len(null), level.max(initial=-1) + 1)]
                 for depth in np.unique(level):
                     at = level == depth
                     null[depth][rows[group[at]]] = vectors[group[at], :, k[at]]
-        if null:
-            self.refit |= self.nullity > hat.own_ranks(codes, count)
+        if (self.nullity > sure).any():
+            self.refit |= self.nullity > np.maximum(sure, hat.own_ranks(codes, count))
         self.nullity[self.refit] = 0
 
         def by_group(values: Array) -> sp.csr_array:
@@ -129,16 +116,22 @@ def leave_out(
     n, deletions = len(fitted.coef), _Deletions(fitted, hat, codes, count)
     everything, singular = np.arange(n), np.flatnonzero(deletions.nullity)
     # Solve for the columns or for the groups, whichever are fewer.
-    G = fitted.gram_columns(columns) if len(columns) <= count + len(singular) else None
+    by_columns = len(columns) <= count + len(singular) or fitted.effects or n in columns
+    G = fitted.gram_columns(columns) if by_columns else None
     change = fitted.influence(deletions.solved, columns, G)
-    coef = fitted.coef[columns] - change
+    coef = fitted.estimates[columns] - change
 
-    lost = np.zeros(coef.shape, bool)
-    complete = np.array_equal(columns, everything)
+    lost, refit = np.zeros(coef.shape, bool), deletions.refit
+    complete = np.array_equal(columns, everything) and not fitted.effects
     if G is not None and not complete:  # most null vectors miss the columns asked for
-        bound = NEGLIGIBLE * np.sqrt(np.abs(G[columns, np.arange(len(columns))]))
-        touched = [np.abs(fitted.combine(T[singular], G)) > bound for T in deletions.null]
-        singular = singular[np.any(touched, axis=(0, 2))] if touched else singular
+        bound = NEGLIGIBLE * np.sqrt(fitted.variances(columns, G))
+        for T in deletions.null:
+            lost[singular] |= np.abs(fitted.influence(T[singular], columns, G)) > bound
+        singular = np.flatnonzero(lost.any(axis=1))
+        if strict:
+            singular = singular[:0]
+        elif fitted.effects:  # the least norm leaves the effects out, which the formula cannot
+            refit[singular], singular = True, singular[:0]
     G = G if complete else None
     for start in range(0, len(singular), GROUP_BATCH):
         groups = singular[start : start + GROUP_BATCH]
@@ -153,10 +146,10 @@ def leave_out(
             scaled = np.abs(vectors) * fitted.problem.matrix.scales
             lost[groups] |= scaled[:, columns] > NEGLIGIBLE * norms(scaled.T)[:, None]
 
-    refit = deletions.refit | (norms(change.T) > CANCELLATION * norms(coef.T))
-    for group in np.flatnonzero(refit).tolist():
+    refit = refit | (norms(change.T) > CANCELLATION * norms(coef.T))
+    for group in tracked(np.flatnonzero(refit).tolist(), "refits"):
         other = _refit(fitted, deletions.rows(group))
-        coef[group] = other.coef[columns] if other else np.nan
+        coef[group] = other.estimates[columns] if other else np.nan
         if strict and other:
             lost[group] = other.rank < fitted.rank and other.unidentified[columns]
-    return np.where(lost, np.nan, coef)
+    return np.where(lost & strict, np.nan, coef)

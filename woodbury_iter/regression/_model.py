@@ -12,13 +12,16 @@ from .._backends.base import AtASolver
 from .._backends.choice import factorize
 from .._matrices import frames
 from .._matrices.inputs import as_flag, as_index, as_number, check_choice
-from .._pseudoinverse import resolve
+from .._support import memory
 from .._support.linalg import Array
-from . import _covariance as covariance
 from . import _influence as influence
-from ._data import Data, as_design, as_vector, as_weights, find_shift, shifted
-from ._fitted import Fitted
-from ._hat import Hat
+from ._absorbed import Absorbed
+from ._covariance import KINDS, Covariance
+from ._data import Data, as_design, as_rows, shifted
+from ._fitted import Fitted, prepared
+from ._hat import Hat, hat_of
+from ._labels import Labels, as_labels
+from ._summary import Summary
 
 
 def fit(
@@ -29,6 +32,8 @@ def fit(
     ridge: float = 0.0,
     intercept: bool = True,
     backend: Callable[[Any], AtASolver] = factorize,
+    absorb: Any = None,
+    missing: str = "raise",
 ) -> Model:
     """Minimise ``Σ wᵢ (yᵢ − c − xᵢᵀβ)² + ridge ‖β‖²``; of several minimisers, take the least ‖β‖.
 
@@ -44,6 +49,14 @@ def fit(
         Whether to fit ``c``, which is not penalised. Sparse data stays sparse.
     backend : callable
         Maps a matrix to an `AtASolver`.
+    absorb : (m,) array_like, list of those, or frame, optional
+        Labels of fixed effects, which take the place of ``c`` and are not penalised.
+    missing : {"raise", "drop"}
+        With ``"drop"``, a row with a missing value has weight zero, and NaN in per-row results.
+
+    Returns
+    -------
+    Model
 
     Examples
     --------
@@ -55,19 +68,14 @@ def fit(
     ridge, intercept = as_number(ridge, "ridge"), as_flag(intercept, "intercept")
     if not callable(backend):
         raise TypeError(f"backend must map a matrix to an AtASolver, but is {backend!r}")
-    design = as_design(X)
+    check_choice(missing, "missing", ("raise", "drop"))
+    drops = missing == "drop"
+    design = as_design(X, drop=drops)
     design = design._replace(index_=frames.index_of(y)) if design.index_ is None else design
-    (m, n), index = design.matrix.shape, design.index_
-    y, weights = as_vector(y, "y", m, index), as_weights(weights, m, index=index)
-    shift = find_shift(design.matrix, weights) if intercept and weights.any() else np.zeros(n)
-    data = Data(design.matrix, y, weights, shift, ridge, intercept, *design[1:])
-    solver = backend(data.for_backend())
-    if not isinstance(solver, AtASolver):
-        raise TypeError(f"backend must return an AtASolver, not {type(solver).__name__}")
-    problem = resolve(solver)[0]
-    if problem.matrix.shape != (data.offset + m, n):
-        raise ValueError("backend must return a solver whose A is the matrix that it was given")
-    return Model(Fitted(data, problem))
+    data = Data.of(as_rows(design, y, weights, absorb, drops), ridge, intercept, drops)
+    if data.factors:
+        return Model(Absorbed(data, lambda X: prepared(X, X, data.damp, backend)))
+    return Model(Fitted(data, prepared(data.weighted, data.raw, data.damp, backend)))
 
 
 class Model:
@@ -90,12 +98,30 @@ class Model:
     @property
     def intercept(self) -> float:
         """``c``; 0 if none was fitted."""
-        fitted = self._fitted
-        return float(fitted.level - (fitted.means + self._data.shift) @ fitted.coef)
+        return self._fitted.intercept
+
+    @cached_property
+    def effects(self) -> tuple[dict[Any, float], ...]:
+        """For each absorbed factor, a mapping from label to estimate.
+
+        With several factors only their sums are identified.
+        """
+        fitted, tables = self._fitted, []
+        level = -float(self._data.shift @ fitted.coef)
+        for labels, values in zip(self._data.factors, getattr(fitted, "values", ()), strict=True):
+            pairs = zip(labels.keys(), (values[:-1] + level).tolist(), strict=True)
+            tables.append({key: value for key, value in pairs if value == value})
+            level = 0.0
+        return tuple(tables)
+
+    def _by_row(self, values: Array) -> Array:
+        result = values.astype(self._dtype)
+        result[self._data.missing] = np.nan
+        return result
 
     @property
     def rank(self) -> int | None:
-        """The rank of the weighted ``X``, centred if there is an intercept.
+        """The rank of the weighted ``X``, less the intercept or the absorbed effects.
 
         With a ridge it is that of the penalised problem. None if the backend cannot know.
         """
@@ -104,13 +130,29 @@ class Model:
     @property
     def residuals(self) -> Array:
         """``y`` less the predictions, unweighted."""
-        return self._read_only(self._fitted.residuals)
+        return self._read_only(self._by_row(self._fitted.residuals))
 
-    def predict(self, X: Any) -> Array:
-        """Return ``c + X β``."""
-        rows = shifted(self._data.new_rows(X).matrix, self._data.shift)
-        dtype = np.promote_types(self._dtype, rows.dtype)
-        return (self._fitted.level + self._fitted.deviations(rows)).astype(dtype, copy=False)
+    def _check_absorb(self, count: int) -> None:
+        if count != len(self._data.factors):
+            raise ValueError(
+                f"absorb must hold {len(self._data.factors)} factors like the model, not {count}"
+            )
+
+    def predict(self, X: Any, *, absorb: Any = None) -> Array:
+        """Return ``c + X β``, with the effects of the labels ``absorb``; NaN for an unseen one."""
+        design, fitted = self._data.new_rows(X), self._fitted
+        rows = shifted(design.matrix, self._data.shift)
+        given = (
+            []
+            if absorb is None
+            else as_labels(absorb, "absorb", rows.shape[0], design.index_, True)
+        )
+        self._check_absorb(len(given))
+        result = fitted.level + fitted.deviations(rows)
+        if isinstance(fitted, Absorbed):
+            result += fitted.effects_at(list(map(Labels.of, self._data.factors, given)))
+        result[design.missing] = np.nan
+        return result.astype(np.promote_types(self._dtype, rows.dtype), copy=False)
 
     def without(self, rows: Any) -> Model:
         """Return the model without some rows, given by any NumPy index."""
@@ -121,16 +163,15 @@ class Model:
             raise ValueError(f"rows selects all {m}; at least one must remain")
         return Model(self._fitted.without(rows)) if len(rows) else self
 
-    def extended(self, X: Any, y: Any, weights: Any = None) -> Model:
+    def extended(self, X: Any, y: Any, weights: Any = None, *, absorb: Any = None) -> Model:
         """Return the model with more rows, which are copied."""
-        rows = self._data.new_rows(X, copy=True)
-        k, index = rows.matrix.shape[0], rows.index_
-        y, weights = as_vector(y, "y", k, index), as_weights(weights, k, index=index)
-        return Model(self._fitted.extended(rows, y, weights)) if k else self
+        rows = as_rows(self._data.new_rows(X, copy=True), y, weights, absorb, self._data.drops)
+        self._check_absorb(len(rows.factors))
+        return Model(self._fitted.extended(rows)) if len(rows.y) else self
 
     @cached_property
     def _hat(self) -> Hat:
-        return Hat(self._fitted)
+        return hat_of(self._fitted)
 
     @cached_property
     def _leverage(self) -> Array:
@@ -140,15 +181,35 @@ class Model:
         return influence.loo_residuals(self._fitted, self._hat, self._leverage)
 
     def _columns(self, columns: Any) -> Array:
+        named = [columns] if isinstance(columns, str) else columns
+        if np.ndim(named) == 1 and any(isinstance(each, str) for each in named):
+            known = {name: j for j, name in enumerate(self._data.names or ())}
+            if unknown := [name for name in named if name not in known]:
+                raise ValueError(f"columns holds {unknown[0]!r}, which is no column name of X")
+            return np.array([known[name] for name in named])
         return as_index(slice(None) if columns is None else columns, len(self.coef), "columns")
 
+    def _groups(self, groups: Any, most: int) -> list[Labels]:
+        data = self._data
+        labels = (
+            []
+            if groups is None
+            else as_labels(groups, "groups", len(data.y), data.index, data.missing)
+        )
+        if len(labels) > most:
+            raise ValueError(
+                f"groups must hold one label for each of {len(data.y)} rows, or for kind 'HC1' "
+                f"two, not {len(labels)}"
+            )
+        return labels
+
     def leverage(self) -> Array:
-        """Return the diagonal of the hat matrix, with the intercept's share."""
-        return self._leverage.astype(self._dtype)
+        """Return the diagonal of the hat matrix, with the share of the intercept or effects."""
+        return self._by_row(self._leverage)
 
     def loo_residuals(self) -> Array:
         """Return each row's unweighted residual under the fit without it; NaN at leverage 1."""
-        return self._loo_residuals().astype(self._dtype, copy=False)
+        return self._by_row(self._loo_residuals())
 
     def leave_out(self, groups: Any = None, *, columns: Any = None) -> Array:
         """Return the coefficients with each group left out, one row per group.
@@ -157,7 +218,7 @@ class Model:
         ----------
         groups : (m,) array_like, optional
             Labels, taken in ``np.unique`` order. By default each row is its own group.
-        columns : index, optional
+        columns : index or names, optional
             The coefficients to return.
 
         Notes
@@ -165,9 +226,21 @@ class Model:
         Each row equals ``without(group).coef``, also where a group takes its own dummy
         with it. It is NaN if no row of positive weight would remain.
         """
-        codes, count = influence.group_codes(groups, len(self._data.y), self._data.index)
-        refits = influence.leave_out(self._fitted, self._hat, codes, count, self._columns(columns))
-        return refits.astype(self._dtype, copy=False)
+        each, wanted = np.arange(len(self._data.y)), self._columns(columns)
+        (labels,) = self._groups(groups, 1) or [Labels(each, each)]
+        what = f"the refits, a {labels.size}×{len(wanted)} array,"
+        memory.require(24 * labels.size * len(wanted), what, "pass columns")
+        refits = influence.leave_out(self._fitted, self._hat, labels.codes, labels.size, wanted)
+        return self._by_row(refits) if groups is None else refits.astype(self._dtype, copy=False)
+
+    def _covariance(self, kind: str, groups: Any) -> Covariance:
+        check_choice(kind, "kind", KINDS)
+        if self._data.ridge:
+            raise ValueError("standard errors need ridge = 0, since a ridge estimate is biased")
+        if groups is not None and kind in ("classical", "HC3"):
+            raise ValueError(f"groups needs kind 'HC1', 'jackknife' or 'CRV3', not {kind!r}")
+        clusters = self._groups(groups, 2 if kind == "HC1" else 1)
+        return Covariance(self._fitted, kind, clusters, lambda: self._hat, self._loo_residuals)
 
     def standard_errors(
         self, kind: str = "classical", *, groups: Any = None, columns: Any = None
@@ -176,11 +249,12 @@ class Model:
 
         Parameters
         ----------
-        kind : {"classical", "HC1", "HC3", "jackknife"}
-            The jackknife has the factor (G − 1) / G, about the mean of the G refits.
+        kind : {"classical", "HC1", "HC3", "jackknife", "CRV3"}
+            The last two have the factor (G − 1) / G, about the mean of the G refits and about
+            the full estimate.
         groups : (m,) array_like, optional
-            Clusters, for ``"HC1"`` and ``"jackknife"``.
-        columns : index, optional
+            Clusters, for those and ``"HC1"``, which also takes two columns of them.
+        columns : index or names, optional
             The coefficients to return; the cost grows with their number.
 
         Notes
@@ -188,27 +262,38 @@ class Model:
         The result is NaN for a coefficient that is not identified, without residual degrees
         of freedom, and in ``"HC3"`` for a coefficient that depends on a row of leverage 1.
         """
-        check_choice(kind, "kind", ("classical", "HC1", "HC3", "jackknife"))
-        if self._data.ridge:
-            raise ValueError("standard errors need ridge = 0, since a ridge estimate is biased")
-        if groups is not None and kind in ("classical", "HC3"):
-            raise ValueError(f"groups needs kind 'HC1' or 'jackknife', not {kind!r}")
-        fitted, wanted = self._fitted, self._columns(columns)
-        codes, count = influence.group_codes(groups, len(self._data.y), self._data.index)
-        result, known = np.full(len(wanted), np.nan), ~fitted.unidentified[wanted]
-        wanted = wanted[known]
-        if kind == "classical":
-            result[known] = covariance.classical(fitted, wanted)
-        elif kind == "HC1":
-            result[known] = covariance.hc1(fitted, wanted, codes, count)
-        elif kind == "HC3":
-            result[known] = covariance.hc3(fitted, wanted, self._loo_residuals())
-        else:
-            refits = influence.leave_out(fitted, self._hat, codes, count, wanted, strict=True)
-            result[known] = covariance.jackknife(
-                fitted, refits[np.unique(codes[self._data.weights > 0])]
-            )
-        return result.astype(self._dtype, copy=False)
+        errors = self._covariance(kind, groups).errors(self._columns(columns))
+        return errors.astype(self._dtype, copy=False)
+
+    def covariance(
+        self, kind: str = "classical", *, groups: Any = None, columns: Any = None
+    ) -> Array:
+        """Return the matrix whose diagonal is `standard_errors` squared."""
+        matrix = self._covariance(kind, groups).matrix(self._columns(columns))
+        return matrix.astype(self._dtype, copy=False)
+
+    def summary(
+        self, kind: str = "classical", *, groups: Any = None, columns: Any = None
+    ) -> Summary:
+        """Return the table of estimates, errors, t, p and 95 % intervals."""
+        fitted, data, n = self._fitted, self._data, len(self.coef)
+        covariance, wanted = self._covariance(kind, groups), self._columns(columns)
+        wanted = np.append(n, wanted) if data.intercept else wanted
+        names = *(data.names or (f"x{j}" for j in range(n))), "intercept"
+        estimate = np.where(fitted.unidentified, np.nan, fitted.estimates)[wanted]
+        facts: dict[str, Any] = {"errors": kind, "observations": covariance.rows}
+        optional = {
+            "rows with missing values": int(data.missing.sum()),
+            "singletons": int(np.count_nonzero(data.weights)) - covariance.rows,
+            "absorbed levels": " + ".join(
+                str(np.count_nonzero(each)) for each in getattr(fitted.effects, "totals", ())
+            ),
+            "clusters": covariance.groups if groups is not None else 0,
+        }
+        facts |= {key: value for key, value in optional.items() if value}
+        facts |= {"degrees of freedom": covariance.freedom} | fitted.r_squared()
+        errors = covariance.errors(wanted)
+        return Summary(tuple(names[j] for j in wanted), estimate, errors, covariance.freedom, facts)
 
     def __repr__(self) -> str:
         m, n = self._data.raw.shape

@@ -73,7 +73,7 @@ class Gram:
         self.matrix, self.dense, self.like = matrix, sparsity.dense_rows(A), like
         self.A = A[~self.dense] if self.dense.any() else A
         self.counts = np.bincount(self.A.indices[self.A.data != 0], minlength=A.shape[1])
-        self.live = self.counts > 0
+        self.live, self.products = self.counts > 0, sparsity.gram_products(self.A)
 
     @cached_property
     def d(self) -> Array:
@@ -101,7 +101,7 @@ class Gram:
     @cached_property
     def planning_seconds(self) -> float:
         """What it costs to learn the `seconds`."""
-        products, n = sparsity.gram_products(self.A), self.A.shape[1]
+        products, n = self.products, self.A.shape[1]
         ordering = ORDER_ENTRY * min(products, n * n, 4 * self.A.nnz) + ORDER_LINE * n
         return sparsity.PRODUCT_SECONDS * products + ordering
 

@@ -296,7 +296,8 @@ class _ForwardError:
         return scaled, scaled + self.factor.scaled_norm * iterate.residual
 
     def converged(self, X: Array, iterate: Iterate) -> Array:
-        factor, (scaled, rounded) = self.factor, self._sizes(X, iterate)
+        factor, scaled = self.factor, self._sizes(X, iterate)[0]
+        rounded = scaled + factor.scaled_norm / factor.stretch * iterate.residual  # at the least
         allowed = np.minimum(norms(X) / (factor.norm or 1), scaled / (factor.scaled_norm or 1))
         return iterate.gradient <= np.maximum(
             self.eps / 2 / factor.stretch * rounded,
@@ -321,7 +322,9 @@ class _AdjointError:
     lost: Array | float
 
     def converged(self, X: Array, iterate: Iterate) -> Array:
-        level = max(self.eps / 2 * self.factor.scaled_norm, self.rtol / DISTORTION)
+        level = max(
+            self.eps / 2 * self.factor.scaled_norm / self.factor.stretch, self.rtol / DISTORTION
+        )
         return self.factor.stretch * iterate.gradient <= level * norms(X) + self.eps / 2 * self.lost
 
     def error(self, X: Array, iterate: Iterate) -> Array:

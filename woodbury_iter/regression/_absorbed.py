@@ -1,0 +1,132 @@
+"""A fit with fixed effects: regress what they leave of ``y`` on what they leave of ``X``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .._matrices.base import Matrix
+from .._matrices.stored import Dense, Sparse
+from .._matrices.updated import LowRank, plus
+from .._methods.rank_rule import NOISE
+from .._problem.editing import centered
+from .._problem.problem import Problem
+from .._support import memory
+from .._support.linalg import EPS, Array, nonzero, norms, qr_triangle
+from ._data import Data, Rows, find_shift, shifted
+from ._effects import Effects
+from ._fitted import Fitted
+from ._labels import Labels
+from ._sparse_hat import eliminated
+
+# The rank rule counts a column at this many times its size, for the error of absorbing.
+ROUGHNESS = 64
+# Below this scaled singular value, absorbing goes on to the level of rounding, in so many rounds.
+NEARLY_EXPLAINED, ROUNDS = 1e-3, 2
+# A sparse X stays so if it has this many entries as a dense one, and the smaller factors have
+# no more levels than this.
+LARGE, FEW_LEVELS = 2**22, 200
+
+
+class Absorbed(Fitted):
+    """``weighted`` holds the weighted rows of ``X``, less the effects."""
+
+    effects: Effects
+
+    def __init__(self, data: Data, prepare: Callable[[Matrix], Problem]) -> None:
+        self.data, self.effects = data, Effects(data.factors, data.weights)
+        (m, n), size = data.raw.shape, data.weighted.scales
+        self.means, self.level = np.zeros(n), 0.0
+        slack = data.slack + size * (ROUGHNESS if data.raw.dtype == float else 1)
+        levels = sum(data.factors[k].size for k in self.effects.others)
+        is_sparse = isinstance(data.X.split()[0][0], Sparse)
+        if is_sparse and m * n > LARGE and levels <= FEW_LEVELS:
+            first, term = self._sparse_columns()
+            self.weighted, self.base = plus(first, term), prepare(first)
+            self.problem = self.base.updated(LowRank(term.U, term.V, slack), self.base.dtype)
+        else:
+            self.weighted = self._dense_columns(slack)
+            self.base = prepare(self.weighted)
+            self.problem = centered(self.base, np.zeros(m), self.means, slack)[0]
+        self.coef = self._solve()
+
+    def _remove(self, V: Array) -> list[Array]:
+        return self.effects.remove(V, EPS * norms(self.data.u[:, None] * V))
+
+    def _dense_columns(self, slack: Array) -> Matrix:
+        data, (m, n) = self.data, self.data.raw.shape
+        what = f"X less the fixed effects, a dense {m}×{n} array,"
+        memory.require(16 * m * (n + 1), what, "give the effects as sparse dummies in X")
+        V = np.empty((m, n + 1), order="F")
+        V[:, :n], V[:, n] = data.X.dense(), data.y
+        floor = EPS * np.append(data.weighted.scales, norms((data.u * V[:, n])[:, None]))
+        self.effects.remove(V, floor)
+        for last in range(ROUNDS, -1, -1):
+            X = V[:, :n] if (data.weights == 1).all() else data.u[:, None] * V[:, :n]
+            scaled = (qr_triangle(X) if n > 1 else norms(X)[None]) / nonzero(data.weighted.scales)
+            if not last or np.linalg.svd(scaled, compute_uv=False).min() > NEARLY_EXPLAINED:
+                break
+            self.effects.remove(V, EPS * np.append(norms(X), floor[n] / EPS), EPS)
+        X[:, norms(X) <= NOISE * np.finfo(data.raw.dtype).eps * slack] = 0
+        self.target = V[:, n]
+        return Dense(X, data.raw.dtype)
+
+    def _sparse_columns(self) -> tuple[Matrix, LowRank]:
+        """Eliminate the largest factor, which keeps sparsity, and the others by an update."""
+        data, effects = self.data, self.effects
+        first = effects.dummies([effects.first], data.u)
+        X = eliminated(first, data.weighted.sparse())[1]
+        U = np.zeros((len(data.y), 1))
+        if effects.others:
+            rest = eliminated(first, effects.dummies(effects.others, data.u))[1].toarray()
+            U, sigma, _ = np.linalg.svd(rest / nonzero(norms(rest)), full_matrices=False)
+            U = U[:, sigma > EPS**0.5]
+        target = data.y[:, None].astype(float)
+        self._remove(target)
+        self.target = target[:, 0]
+        return Sparse(X, data.raw.dtype), LowRank(Dense(U), Dense(-(X.T @ U)))
+
+    @property
+    def counted(self) -> Array:
+        return self.effects.counted
+
+    def parameters(self, clusters: Sequence[Labels] = ()) -> int:
+        return self.rank + self.effects.parameters(clusters)
+
+    @cached_property
+    def values(self) -> list[Array]:
+        """Each level's effect for the shifted ``X``; NaN if it has no weight, and for code −1."""
+        rest = self.data.y[:, None] - self.data.X.matmat(self.coef[:, None])
+        pairs = zip(self._remove(rest), self.effects.totals, strict=True)
+        return [np.append(np.where(total > 0, each[:, 0], np.nan), np.nan) for each, total in pairs]
+
+    def effects_at(self, codes: Sequence[Array]) -> Array:
+        return np.sum([each[at] for each, at in zip(self.values, codes, strict=True)], axis=0)
+
+    def predicted(self, rows: Array, other: Data) -> Array:
+        codes = [each.codes[rows] for each in other.factors]
+        return self.deviations(shifted(other.raw.rows(rows), self.data.shift)) + self.effects_at(
+            codes
+        )
+
+    @cached_property
+    def residuals(self) -> Array:
+        data = self.data
+        result = self.target - self.weighted.matmat(self.coef[:, None])[:, 0] / nonzero(data.u)
+        if len(rows := np.flatnonzero(data.weights == 0)):
+            result[rows] = data.y[rows] - self.predicted(rows, data)
+        return result
+
+    def _refit(self, data: Data) -> Absorbed:
+        data, backend = replace(data, shift=find_shift(data.raw, data.weights)), self.base.backend
+        dtype = np.promote_types(self.base.dtype, data.raw.dtype)
+        return Absorbed(data, lambda X: Problem(X, backend, dtype, damp=data.damp))
+
+    def without(self, rows: Array) -> Absorbed:
+        return self._refit(self.data.without(rows))
+
+    def extended(self, rows: Rows) -> Absorbed:
+        return self._refit(self.data.extended(rows))

@@ -1,0 +1,178 @@
+"""Take fixed effects out of columns, without a factorisation.
+
+The factor with the most levels is eliminated exactly, by subtracting means. The others are found
+by conjugate gradients on the Schur complement, which has one row for each of their levels and is
+far smaller than the data. Only if that is slow, as on a long thin network, is it factorised.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from .._backends import sparsity
+from .._matrices.base import selector
+from .._methods.krylov import conjugate_gradients
+from .._support.linalg import EPS, Array, Map, nonzero, norms
+from .._support.progress import tracked
+from .._support.results import ConvergenceError, Solution
+from ._labels import Labels
+
+# The gradient to reach, relative to the column. The error in the slopes is about its square.
+TOLERANCE = 1e-12
+# Iterations before the Schur complement is factorised, and after.
+PATIENCE, FACTORED = 1500, 200
+# It is formed if that costs at most this many products with its factors.
+FORMING = 60
+# Relative shifts of its diagonal: above its rounding errors, and for the factor.
+SHIFT, FACTOR_SHIFT = 4 * EPS, 1e-11
+
+
+class Effects:
+    """The dummies of some factors, under row weights. A row without a label has weight zero."""
+
+    def __init__(self, factors: Sequence[Labels], weights: Array) -> None:
+        self.factors, self.weights = factors, weights
+        self.codes = [
+            np.maximum(each.codes, 0) if each.codes.min() < 0 else each.codes for each in factors
+        ]
+        self.totals = [self._sums(k, weights) for k in range(len(factors))]
+        self.first, *others = np.argsort([-each.size for each in factors], kind="stable").tolist()
+        self.others: list[int] = []
+        crossings, diagonals, size = [], [], len(self.totals[self.first])
+        for k in others:
+            shape = size, len(self.totals[k])
+            B = sp.csr_array((weights, (self.codes[self.first], self.codes[k])), shape=shape)
+            total = np.repeat(nonzero(B.sum(axis=1)), np.diff(B.indptr))
+            # This is exactly zero for a level that is made of whole levels of the first factor.
+            diagonal = np.bincount(B.indices, B.data * (total - B.data) / total, shape[1])
+            if diagonal.any():
+                self.others.append(k)
+                crossings.append(B)
+                diagonals.append(diagonal)
+        if self.others:
+            diagonal = np.concatenate(diagonals)
+            self.unit = np.where(diagonal > 0, nonzero(diagonal) ** -0.5, 0)[:, None]
+            self.B = sp.hstack(crossings, format="csr") if crossings[1:] else crossings[0]
+
+    def _sums(self, k: int, values: Array) -> Array:
+        return np.bincount(self.codes[k], values, self.factors[k].size)
+
+    def dummies(self, which: Sequence[int], values: Array) -> sp.csr_array:
+        """Return the dummies of some factors, with ``values`` in place of ones."""
+        parts = [selector(self.codes[k], self.factors[k].size, values) for k in which]
+        return sp.csr_array(sp.hstack(parts, format="csr"))
+
+    @cached_property
+    def _terms(self) -> tuple[sp.csr_array, sp.csr_array]:
+        """``C`` and ``E`` with the scaled Schur complement ``C − EᵀE``; ``E`` may be empty."""
+        own, w = np.concatenate([self.totals[k] for k in self.others]), self.weights
+        C, starts = sp.diags_array(own * (1 + SHIFT), format="csr"), self._starts
+        for a, k in enumerate(self.others):
+            for b, j in enumerate(self.others[:a]):
+                places = self.codes[k] + starts[a], self.codes[j] + starts[b]
+                cross = sp.csr_array((w, places), shape=C.shape)
+                C = C + cross + cross.T
+        D, E = sp.diags_array(self.unit[:, 0], format="csr"), self.B.copy()
+        E.data *= np.repeat(nonzero(self.totals[self.first]) ** -0.5, np.diff(E.indptr))
+        E.data *= self.unit[E.indices, 0]
+        C = sp.csr_array(D @ C @ D)
+        if sparsity.gram_products(E) > FORMING * E.nnz:
+            return C, E
+        return sp.csr_array(C - E.T.tocsr() @ E), E[:0]
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.cumsum([0, *(self.factors[k].size for k in self.others)])
+
+    def _factor(self) -> Map:
+        C, E = self._terms
+        S = C - sparsity.gram(E) + sp.diags_array(FACTOR_SHIFT * np.maximum(C.diagonal(), 1))
+        return splu(
+            sparsity.narrow(sp.csc_array(S)), sparsity.MINIMUM_DEGREE, **sparsity.SYMMETRIC
+        ).solve
+
+    def _solve(self, G: Array, target: Array) -> Array:
+        """Solve with the Schur complement, until each residual is below its ``target``."""
+        (C, E), X = self._terms, np.zeros_like(G)
+
+        def schur(Y: Array) -> Array:
+            return C @ Y - E.T @ (E @ Y) if E.nnz else C @ Y
+
+        active = np.ones(G.shape[1], bool)
+        for budget in PATIENCE, FACTORED:
+            M = self._factor() if budget == FACTORED else None
+            steps = islice(conjugate_gradients(schur, M, G), budget)
+            for step in tracked(steps, "iterations", counted=False):
+                done = active & (
+                    (norms(G - schur(step.x)) if M else step.residual)
+                    <= target + (EPS * norms(step.x) if M else 0)
+                )
+                X[:, done], active = step.x[:, done], active & ~done
+                if not active.any():
+                    return X
+        raise ConvergenceError(
+            "the fixed effects cannot be absorbed accurately; are the weights extremely unequal?",
+            Solution(X, np.inf, PATIENCE + FACTORED, None, "conjugate gradients", converged=False),
+        )
+
+    def _demean(self, V: Array, found: list[Array]) -> None:
+        k = self.first
+        for v, effect in zip(V.T, found[k].T, strict=True):
+            means = self._sums(k, self.weights * v) / nonzero(self.totals[k])
+            v -= means[self.codes[k]]
+            effect += means
+
+    def remove(self, V: Array, floor: Array, tolerance: float = TOLERANCE) -> list[Array]:
+        """Subtract the effects from the columns of ``V`` in place, and return them.
+
+        A gradient below ``floor`` is the rounding of the column itself.
+        """
+        found = [np.zeros((each.size, V.shape[1])) for each in self.factors]
+        self._demean(V, found)
+        if self.others:
+            size = nonzero(
+                np.sqrt(
+                    [self.weights @ (v / s) ** 2 for v, s in zip(V.T, nonzero(floor), strict=True)]
+                )
+                * nonzero(floor)
+            )
+            sums = [[self._sums(k, self.weights * v) for k in self.others] for v in V.T]
+            G = self.unit * np.array([np.concatenate(each) for each in sums]).T / size
+            solved = self.unit * self._solve(G, np.maximum(tolerance, floor / size)) * size
+            for k, effect in zip(self.others, np.split(solved, self._starts[1:-1]), strict=True):
+                found[k] = effect
+                for v, column in zip(V.T, effect.T, strict=True):
+                    v -= np.ascontiguousarray(column)[self.codes[k]]
+        self._demean(V, found)  # also where it only removes the rounding errors of the first time
+        return found
+
+    @cached_property
+    def counted(self) -> Array:
+        """The mask of the rows of positive weight that are left once singletons are dropped."""
+        mask = self.weights > 0
+        while True:
+            lonely = [np.bincount(codes, mask) == 1 for codes in self.codes]
+            drop = [
+                each[codes] for each, codes in zip(lonely, self.codes, strict=True) if each.any()
+            ]
+            if not drop:
+                return mask
+            mask = mask & ~np.logical_or.reduce(drop)
+
+    def parameters(self, clusters: Sequence[Labels]) -> int:
+        """Count the levels, less one for each further factor. A nested factor counts as one."""
+        rows, total = slice(None) if self.counted.all() else self.counted, 1
+        for codes in self.codes:
+            codes, nested = codes[rows], False
+            for cluster in clusters:
+                home = np.zeros(codes.max(initial=0) + 1, np.intp)
+                home[codes] = cluster.codes[rows]
+                nested = nested or np.array_equal(home[codes], cluster.codes[rows])
+            total += 0 if nested else int(np.count_nonzero(np.bincount(codes))) - 1
+        return total

@@ -1,0 +1,112 @@
+"""Labels of groups and of fixed effects, from any of the usual containers."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._matrices import frames
+from .._support.linalg import Array
+
+# Integers are counted instead of sorted if their range is at most this many times their number.
+DENSE_RANGE = 4
+
+
+class Labels(NamedTuple):
+    """Row i has the label ``levels[codes[i]]``, or none if its code is −1. Levels are sorted."""
+
+    codes: Array
+    levels: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.levels)
+
+    def keys(self) -> list[Any]:
+        return list(self.levels) if self.levels.dtype.kind in "mM" else self.levels.tolist()
+
+    def of(self, other: Labels) -> Array:
+        """Return our code for each row of ``other``, or −1."""
+        known = dict(zip(self.keys(), range(self.size), strict=True))
+        return np.array([known.get(key, -1) for key in other.keys()] + [-1])[other.codes]  # noqa: SIM118
+
+    def extended(self, other: Labels) -> Labels:
+        same = self.levels.dtype.kind == other.levels.dtype.kind
+        both = _coded(np.concatenate([self.levels, other.levels], dtype=None if same else object))
+        own, new = (np.append(part, -1) for part in np.split(both.codes, [self.size]))
+        return Labels(np.append(own[self.codes], new[other.codes]), both.levels)
+
+
+def is_missing(value: Any) -> bool:
+    return value is None or type(value).__name__ == "NAType" or bool(value != value)
+
+
+def _coded(values: Array) -> Labels:
+    kind = values.dtype.kind
+    if kind in "iu" and len(values):
+        low, high = int(values.min()), int(values.max())
+        if high - low <= DENSE_RANGE * len(values) and high < 2**63:
+            offsets = values.astype(np.intp) - low
+            present = np.bincount(offsets) > 0
+            codes = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
+            return Labels(codes, np.flatnonzero(present) + low)
+    if kind in "OUST":  # hashing is far quicker than sorting text
+        items = values.tolist()
+        levels = sorted(key for key in set(items) if not is_missing(key))
+        known = dict(zip(levels, range(len(levels)), strict=True))
+        codes = np.array([known.get(item, -1) for item in items], np.intp)
+        return Labels(codes, np.fromiter(levels, object, len(levels)))
+    distinct, codes = np.unique(values, return_inverse=True)
+    valid = distinct == distinct
+    return Labels(np.where(valid[codes], codes, -1), distinct[valid])
+
+
+def _one(column: Any, name: str, m: int, index: Any) -> Labels:
+    frames.check_aligned(column, name, index)
+    categorical = getattr(getattr(column, "array", column), "categories", None)
+    if categorical is not None and len(column) == m:
+        codes, used = np.asarray(getattr(column, "array", column).codes), np.asarray(categorical)
+        seen = _coded(codes)
+        inner = _coded(used[seen.levels[seen.levels >= 0]])
+        recoded = np.append([-1] * (seen.size - len(inner.codes)), inner.codes).astype(np.intp)
+        return Labels(recoded[seen.codes], inner.levels)
+    values = np.atleast_1d(frames.label_array(column))
+    if isinstance(column, list | tuple) and values.dtype.kind in "US":  # NaN among text
+        values = np.array(column, object)
+    if values.shape != (m,):
+        raise ValueError(f"{name} must hold one label for each of {m} rows, not {values.shape}")
+    try:
+        labels = _coded(values)
+    except TypeError as error:
+        raise ValueError(f"{name} has missing labels, or labels of mixed types") from error
+    if np.ma.is_masked(column):
+        return labels._replace(codes=np.where(np.ma.getmaskarray(column), -1, labels.codes))
+    return labels
+
+
+def as_labels(value: Any, name: str, m: int, index: Any, optional: Array | bool) -> list[Labels]:
+    """Check one array, a list of arrays or a frame. Only ``optional`` rows may lack a label."""
+    if (named := frames.columns(value)) is not None:
+        parts = [column for _, column in named]
+    elif isinstance(value, np.ndarray) and value.ndim == 2:
+        parts = list(value.T)
+    elif isinstance(value, list | tuple) and value and np.ndim(value[0]):
+        by_rows = len(value) == m != len(value[0])
+        parts = list(zip(*value, strict=True)) if by_rows else list(value)
+    elif isinstance(value, list | tuple) and m == 1:
+        parts = [[label] for label in value]
+    else:
+        parts = [value]
+    if not parts:
+        raise ValueError(f"{name} must hold at least one array of labels")
+    result = [_one(part, name, m, index) for part in parts]
+    if any(((labels.codes < 0) & np.logical_not(optional)).any() for labels in result):
+        raise ValueError(f"{name} has missing labels")
+    return result
+
+
+def crossed(first: Labels, second: Labels) -> Labels:
+    """Return the labels of the pairs."""
+    pairs = _coded(first.codes * (second.size + 1) + second.codes)
+    return pairs._replace(codes=np.where((first.codes < 0) | (second.codes < 0), -1, pairs.codes))
