@@ -287,7 +287,6 @@ def lstsq(
     (array([2., 3.]), 2)
     """
     problem, rtol, refine = resolve(base, rtol, once=True, damp=damp)
-    request = _request(problem, b, x0, monitor=monitor)
     (m, n), lazy = problem.shape, problem.backend.distributed
     B, ndim = as_right_side(b, "b", m, lazy=lazy)
     operation = FORWARD
@@ -296,6 +295,7 @@ def lstsq(
         known, operation = share_one_pass(problem, left, right, B)
         term = as_update(left, right)
         problem = problem.updated(term, term.dtype, known)
+    request = _request(problem, b, x0, monitor=monitor)  # the update may have made x complex
     if (damped := _damped(problem, damp)) is not problem:
         problem, operation = damped, FORWARD
     check_finite(B, "b")

@@ -162,6 +162,8 @@ def _like(matrix: Matrix, settings: Settings, like: Solver) -> tuple[type[Solver
     if isinstance(prepare, Cholesky):
         return SparseCholesky, prepare.renewed(matrix).backend(settings)
     if isinstance(prepare, Given):
+        if old.dtype.kind == "c" and matrix.dtype.kind != "c":  # it would make x complex
+            return None
         prepare = replace(prepare, original=matrix)
     return type(like), replace(backend, settings=settings, prepare=prepare)
 

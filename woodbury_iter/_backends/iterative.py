@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._matrices.base import Matrix
-from .._matrices.inputs import as_base, as_count, as_matrix, as_operator, as_seed
+from .._matrices.inputs import as_array, as_base, as_count, as_matrix, as_operator, as_seed
 from .._matrices.operator import apply_by_columns
 from .._matrices.real_form import RealForm, form_of
 from .._methods import krylov
@@ -26,10 +26,15 @@ def _in_real_form(M: Map, form: RealForm, C: Array) -> Array:
 
 
 def _call(function: Any, dtype: np.dtype[Any], C: Array) -> Array:
-    X = apply_by_columns(function, C, dtype)
-    if X.shape != C.shape:
-        raise ValueError(f"preconditioner must return {len(C)} values, not {len(X)}")
-    return X
+    def checked(c: Array) -> Array:
+        x = as_array(function(c), "preconditioner's result")
+        if x.size != len(C):
+            raise ValueError(f"preconditioner must return {len(C)} values, not {x.size}")
+        if x.dtype.kind == "c" and dtype.kind != "c":
+            raise TypeError("preconditioner must return real values, since A is real")
+        return x
+
+    return apply_by_columns(checked, C, dtype)
 
 
 def _as_map(preconditioner: Any, n: int, dtype: np.dtype[Any], form: RealForm) -> Map:

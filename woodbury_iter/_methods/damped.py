@@ -8,10 +8,11 @@ matrix, and for a scalar ``damp`` it is that of ``Aᴴ``, which follows changes 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._matrices.base import Matrix, selector
 from .._matrices.proxies import Flipped
@@ -19,10 +20,16 @@ from .._matrices.stacked import Stacked, with_damping
 from .._matrices.stored import Dense
 from .._support.linalg import Array, largest, log_volume, nonzero, norms, panels
 from .._support.results import CheckFailed
-from .factorization import Change, Factorization, FewerColumns
+from .factorization import Change, Factorization, FewerColumns, NewColumns, Update
 from .product_form import Core, Mapped
 from .pseudoinverse import Answer, Goal, Pseudoinverse
 from .rank_rule import is_definite
+
+# Up to m columns can do without damping, at no harm to the problem. But its short side divides by
+# theirs, and loses the square of the factor by which it falls short of the others'.
+SHORTFALL = 30
+# The most columns for which a wide matrix gets a dense factor on its long side instead.
+LONG_SIDE = 5000
 
 
 def inherited(damp: Array | float, columns: int, deleted: Array | None) -> Array | float:
@@ -32,11 +39,41 @@ def inherited(damp: Array | float, columns: int, deleted: Array | None) -> Array
     return np.pad(damp, (0, columns - len(damp))) if deleted is None else np.delete(damp, deleted)
 
 
+def suits_short_side(matrix: Matrix, damp: Array | float | None) -> bool:
+    if not isinstance(damp, np.ndarray):
+        return True
+    k = min(matrix.shape[0], len(damp) - 1)
+    return bool(damp.all() and np.partition(damp, k)[k] / SHORTFALL <= damp.min())
+
+
+def refuse_long_side(system: Matrix) -> None:
+    """Stop a dense factor of a wide damped matrix, whose cost no backend has reckoned with."""
+    if isinstance(system, Stacked) and system.shape[1] > max(system.m, LONG_SIDE):
+        raise CheckFailed("damp is zero or tiny in some columns of a matrix too wide to factorise")
+
+
+def _equalizer(damp: Array) -> sp.csr_array:
+    """Return ``δ D⁻¹``."""
+    return selector(np.arange(len(damp)), len(damp), damp.max() / damp)
+
+
 def short_side(matrix: Matrix, damp: Array | float) -> tuple[Matrix, float]:
     """Return ``Bᴴ`` and ``δ``."""
     if isinstance(damp, np.ndarray):
-        matrix = matrix.select(1, selector(np.arange(len(damp)), len(damp), damp.max() / damp))
+        matrix = matrix.select(1, _equalizer(damp))
     return Flipped(matrix), float(np.max(damp))
+
+
+def _on_short_side(change: Change, damp: Array) -> Change:
+    """Turn a change of ``Aᴴ`` into that of ``Bᴴ``."""
+    if isinstance(change, Update):
+        if change.U is None:
+            raise CheckFailed("a wide matrix with unequal damping needs a new factor")
+        change = replace(change, U=change.U.select(0, _equalizer(damp)), known=None)
+    elif isinstance(change, NewColumns):
+        change = replace(change, C=change.C.select(0, _equalizer(damp)))
+    before, after = (short_side(each.adjoint(), damp)[0] for each in (change.before, change.after))
+    return replace(change, before=before, after=after)
 
 
 @dataclass(frozen=True)
@@ -53,9 +90,11 @@ class Damped(Factorization):
         return self.inner.burden
 
     def updated(self, change: Change) -> Damped:
-        if self.flipped and isinstance(self.damp, np.ndarray):
-            raise CheckFailed("a wide matrix with unequal damping needs a new factor")
         matrix = change.after.adjoint() if self.flipped else change.after
+        if self.flipped and isinstance(self.damp, np.ndarray):
+            delta = largest(self.damp)
+            change = _on_short_side(change, self.damp).damped(delta, delta)
+            return replace(self, matrix=matrix, inner=self.inner.updated(change))
         deleted = change.columns if isinstance(change, FewerColumns) else None
         damp = inherited(self.damp, matrix.shape[1], deleted)
         return Damped(
@@ -93,10 +132,12 @@ class ShortSide(Pseudoinverse):
     def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
         h = C.dense() / self.d
         answer = self.tall.solve(Dense(np.pad(self.delta * h, ((0, self.m), (0, 0)))), Goal())
-        return answer._replace(X=np.concatenate([answer.X, h - self.A.rmatmat(answer.X) / self.d]))
+        X = np.concatenate([answer.X, h - self.A.rmatmat(answer.X) / self.d])
+        # The error of a zero solution is absolute, and so grows as δ shrinks.
+        return answer._replace(X=X, error=answer.error if answer.X.any() else 0.0)
 
     def logdet(self) -> float:
-        return self.tall.logdet() + 2 * (log_volume(self.d) - self.m * np.log(self.delta))
+        return self.tall.logdet() + 2 * float(log_volume(self.d) - self.m * np.log(self.delta))
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
@@ -115,5 +156,10 @@ class ShortSide(Pseudoinverse):
     def inverse_factor(self) -> Core | None:
         if self.tall.inverse_factor is None:
             return None
-        root, d = self._inverse_root, self.d
-        return Mapped((self.n, self.n), lambda Y: root(Y) / d, lambda X: root(X / d))
+        return Mapped((self.n, self.n), self._factor, self._factor_adjoint)
+
+    def _factor(self, Y: Array) -> Array:
+        return self._inverse_root(Y) / self.d
+
+    def _factor_adjoint(self, X: Array) -> Array:
+        return self._inverse_root(X / self.d)

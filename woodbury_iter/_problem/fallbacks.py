@@ -25,7 +25,7 @@ from .._matrices.proxies import Flipped
 from .._matrices.stacked import with_damping
 from .._matrices.updated import plus
 from .._methods.balanced.solve import Iterative
-from .._methods.damped import Damped, short_side
+from .._methods.damped import Damped, refuse_long_side, short_side, suits_short_side
 from .._methods.factorization import Factorization, Update
 from .._methods.pseudoinverse import Empty, Pseudoinverse
 from .._methods.rank_rule import is_definite
@@ -189,9 +189,11 @@ class Fallbacks:
         self, matrix: Matrix, prepare: Prepare, flips: Callable[[Matrix], bool] | None
     ) -> Factorization:
         settings, damp = self.backend.settings, self.damp
-        flipped = bool(flips and (damp is None or np.all(damp)) and flips(matrix))
+        flipped = bool(flips and suits_short_side(matrix, damp) and flips(matrix))
         if damp is not None:
             tall = with_damping(*(short_side(matrix, damp) if flipped else (matrix, damp)))
+            if prepare is factor_dense and flips:
+                refuse_long_side(tall)
             return Damped(matrix, damp, prepare(tall, settings), flipped)
         if not flipped:
             return prepare(matrix, settings)
@@ -209,7 +211,7 @@ class Fallbacks:
 
     @property
     def _is_small(self) -> bool:
-        on_short_side = self.damp is None or np.all(self.damp)
+        on_short_side = suits_short_side(self.plain, self.damp)
         short, long = sorted((self.plain if on_short_side else self.matrix).shape)
         return short <= DENSE_SIDE and long * short**2 <= DENSE_FLOPS
 

@@ -7,6 +7,9 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+# Seconds before a bar appears, so that a loop of quick solves does not flicker.
+DELAY = 0.25
+
 _bar: ContextVar[Any] = ContextVar("bar", default=None)
 
 
@@ -46,4 +49,4 @@ def tracked(items: Iterable[T], what: str, counted: bool = True) -> Iterable[T]:
     bar = _bar.get()
     if bar is None:
         return items
-    return bar(items if counted else iter(items), desc=what, leave=False)
+    return bar(items if counted else iter(items), desc=what, leave=False, delay=DELAY)

@@ -19,6 +19,7 @@ from ..._matrices.stored import Dense
 from ..._matrices.updated import LowRank, plus
 from ..._support.linalg import Array, estimate_norm
 from ..._support.results import CheckFailed, logger
+from ..damped import refuse_long_side
 from ..factorization import Change, Factorization, Update
 from ..pseudoinverse import Pseudoinverse, Settings
 from ..rank_rule import noise_level
@@ -106,5 +107,6 @@ class Sketched(Factorization):
 def factor_sketch(
     matrix: Matrix, settings: Settings, kind: str = "sparse", size: int | None = None
 ) -> Sketched:
+    refuse_long_side(matrix)
     size = size or default_size(kind, matrix.shape[1])
     return Sketched.drawn(matrix, draws(kind, size, matrix.shape, settings.seed), settings)
