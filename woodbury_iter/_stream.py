@@ -11,11 +11,11 @@ from scipy.sparse.linalg import LinearOperator
 from ._backends.dense_qr import DenseQR
 from ._matrices.inputs import as_array, as_count, as_damping, as_number, floating
 from ._methods.rank_rule import NOISE
-from ._methods.triangles import FADED, Conditioning, absorb, solve_triangle
+from ._methods.triangles import FADED, NOISY, Conditioning, absorb, solve_triangle
 from ._methods.window import Block, History
 from ._pseudoinverse import PseudoinverseUpdate
 from ._support import memory
-from ._support.linalg import Array, norms
+from ._support.linalg import EPS, Array, norms
 from ._support.results import ConvergenceError, Solution, warn
 
 # Rows in a block: at least this many, or this share of n. A batch is cut into taller ones.
@@ -140,6 +140,7 @@ class RecursiveLeastSquares:
         """
         n, i = self._n, self._filled
         usual = type(rows) is np.ndarray and rows.shape == (n,) and isinstance(values, float)
+        usual = usual and (type(values) is float or self._eps == EPS)  # NumPy's would widen it
         if usual and self._seen and not self._tail and rows.dtype == self._types[0] == self._dtype:
             row = self._buffer[i]
             row[:n], row[n] = rows, values
@@ -223,7 +224,13 @@ class RecursiveLeastSquares:
         d = norms(T[:, : self._n])
         if not d.max() < np.inf:
             raise ValueError("rows are so large that a column's norm overflows; rescale them")
-        return T, *solve_triangle(T, d, self._cutoff, self._conditioning(T, d), self._fade != 1)
+        known, fades = self._conditioning(T, d), self._fade != 1
+        X, error, rank = solve_triangle(T, d, self._cutoff, known, fades)
+        if error >= NOISY and known:  # the bound may come from far fewer rows
+            own = Conditioning.of(T[: self._n, : self._n], d, self._cutoff)
+            if own and MAX_GROWTH * own.norm < known.norm:
+                X, error, rank = solve_triangle(T, d, self._cutoff, own, fades)
+        return T, X, error, rank
 
     def solve(self) -> Solution:
         """Return the least-norm solution for the rows that count, whatever their rank.

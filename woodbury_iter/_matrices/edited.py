@@ -84,8 +84,13 @@ class Difference(Proxy):
     """What an edit adds to its lines, one in each column. It is computed only if asked for."""
 
     def __init__(self, parent: Matrix, edit: Edit, dtype: np.dtype[Any]) -> None:
-        self._state: tuple[Any, Any] = parent, edit
         self.shape, self.dtype = (parent.shape[1 - edit.axis], len(edit.lines)), dtype
+        copy = vars(parent).get("target") if isinstance(parent, Edited) else None
+        in_place = not edit.deletes and edit.lines[0] < parent.shape[edit.axis]
+        if copy and _is_flat(copy) and in_place:  # if never read, it would keep all of that copy
+            parent = (copy.adjoint() if edit.axis else copy).rows(edit.lines)
+            edit = replace(edit, axis=0, lines=np.arange(len(edit.lines)))
+        self._state: tuple[Any, Any] = parent, edit
 
     @property
     def _known(self) -> tuple[Array, Array]:

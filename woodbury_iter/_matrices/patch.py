@@ -106,8 +106,8 @@ def _joined(pieces: list[Piece]) -> Piece:
 def _fewer(parts: list[Matrix]) -> list[Matrix]:
     """Join the parts that hold new rows, and those that hold new columns."""
     for axis, kind in enumerate((_Rows, _Columns)):
-        same = [p.adjoint() if axis else p for p in parts if isinstance(p, kind)]
-        used = [np.flatnonzero(np.diff(view.L.indptr)) for view in same]  # type: ignore[attr-defined]
+        same: list[Any] = [p.adjoint() if axis else p for p in parts if isinstance(p, kind)]
+        used = [np.flatnonzero(np.diff(view.L.indptr)) for view in same]
         pieces = [Piece.of(view.rows(at), at) for view, at in zip(same, used, strict=True)]
         if pieces[1:]:
             rest = [part for part in parts if not isinstance(part, kind)]
@@ -185,7 +185,7 @@ class Patch:
         for piece in self.pieces:
             at, hit = _find(piece.places, places)
             found.append((hit, piece.block.rows(piece.source[at[hit]]), piece.weights[at[hit]]))
-        dtype = np.result_type(float, *(each.dtype for _, *pair in found for each in pair))
+        dtype = np.result_type(float, *(t for _, lines, w in found for t in (lines.dtype, w.dtype)))
         block = np.empty((len(places), core.shape[1]), dtype)
         for where, lines, w in found:
             block[where] = lines.dense() if (w == 1).all() else w[:, None] * lines.dense()

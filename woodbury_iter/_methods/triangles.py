@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from .._support.linalg import EPS, Array, largest, nonzero, norms, power_method
+from .._support.linalg import EPS, Array, fill_zeros, largest, norms, power_method
 
 # LAPACK's panel width for triangles of a few hundred columns.
 TPQRT_PANEL = 16
@@ -23,6 +23,10 @@ FADED = 1e-290
 TRIANGLE_ERROR, MARGIN = 2, 4
 # From this estimated error on, some direction may hold nothing but noise.
 NOISY = 1e-2
+# A column may have faded away if its norm, and its part in the fit, are below these shares.
+FAINT_NORM, FAINT_PART = 1e-8, 1e-11
+# Roundoffs in the fit, and the factor by which a faded unknown may exceed the others.
+FIT_ERROR, PLAUSIBLE = 32, 2
 
 
 @cache
@@ -86,7 +90,8 @@ class Conditioning(NamedTuple):
                 return power_method(forward, backward, len(S))[0]
 
         scaled = norm(np.ones((1, 1)))
-        return cls(norm(1 / d[:, None]), scaled, d) if scaled * floor < 1 else None
+        unit = float(d.min())  # 1 / d may overflow
+        return cls(norm(unit / d[:, None]) / unit, scaled, d) if scaled * floor < 1 else None
 
 
 def solve_by_svd(
@@ -111,6 +116,17 @@ def solve_by_svd(
     return X, sigma * kept[..., 0]
 
 
+def _faded(Y: Array, d: Array, residual: Array) -> tuple[Array, Array]:
+    """Find the columns so faint that rounding errors in the fit could swamp the solution.
+
+    ``Y`` is the solution times ``d``. Returns also the size of its entries that are sound.
+    """
+    fit, d = norms(Y) + residual, d[:, None]
+    faint = (np.abs(Y) <= FAINT_PART * fit) & (d < FAINT_NORM * d.max())
+    size = norms(np.where(faint, 0, Y) / d)
+    return (faint & (d * size <= FIT_ERROR * EPS * fit)).all(axis=1), size
+
+
 def solve_triangle(
     T: Array, d: Array, rcond: float, known: Conditioning | None, denoise: bool = False
 ) -> tuple[Array, float, int]:
@@ -127,13 +143,35 @@ def solve_triangle(
         error = _error(X, d, norm, scaled_norm, residual)
         if error < NOISY or not denoise:
             return X, error, rank
-    d = np.where(d > 0, d, largest(d) or 1.0)
-    noise = 4 * EPS * residual * denoise
-    X, sigma = solve_by_svd(T[:n, :n], T[:n, n:], d[:, None], rcond, noise)
-    X[~T[:, :n].any(axis=0)], rank = 0, int(np.count_nonzero(sigma))
-    scaled_norm = 1 / sigma[rank - 1] if rank else 0.0
-    norm = 1 / nonzero(np.linalg.svd(T[:n, :n], compute_uv=False))[rank - 1] if rank else 0.0
-    return X, _error(X, d, min(norm, scaled_norm / d.min()), scaled_norm, residual), rank
+    with np.errstate(over="ignore", invalid="ignore"):  # the caller reports an overflow
+        if known and EPS * scaled_norm**2 < NOISY:  # substitution often keeps a faded unknown
+            faded, size = _faded(d[:, None] * X, d, residual)
+            if faded.any() and (np.abs(X[faded]) <= PLAUSIBLE * size).all():
+                return X, error, rank
+        return _solve_in_doubt(T[:n, :n], T[:n, n:], d, rcond, residual, denoise)
+
+
+def _solve_in_doubt(
+    R: Array, C: Array, d: Array, rcond: float, residual: Array, denoise: bool
+) -> tuple[Array, float, int]:
+    d = fill_zeros(d)
+    live, scales, sigma = R.any(axis=0), d, None
+    if denoise and d.min() < FAINT_NORM * d.max():
+        Y, _, _, values = np.linalg.lstsq(R / d, C, rcond)
+        sigma = values * (values > rcond * max(values[0], 1))
+        live &= ~_faded(Y, d, residual)[0]
+        scales = fill_zeros(d * live)
+    X, kept = solve_by_svd(R * live, C, scales[:, None], rcond, 4 * EPS * residual * denoise)
+    X[~live], sigma = 0, kept if sigma is None else sigma
+    if not (rank := int(np.count_nonzero(sigma))):
+        return X, 0.0, 0
+    scaled_norm, (_, values, Vh) = 1 / sigma[rank - 1], np.linalg.svd(R)
+    norm = scaled_norm / d.min()
+    if values[rank - 1] > EPS * values[0]:  # a smaller one is only noise
+        norm = min(norm, 1 / values[rank - 1])
+    # Rounding also tilts the null space, by more if that involves large columns.
+    tilt = TRIANGLE_ERROR * EPS * norm * largest(norms(Vh[rank:].T * norms(R)[:, None]))
+    return X, max(_error(X, d, norm, scaled_norm, residual), tilt), rank
 
 
 def _error(X: Array, d: Array, norm: float, scaled_norm: float, residual: Array) -> float:

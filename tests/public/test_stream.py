@@ -1,0 +1,487 @@
+"""`RecursiveLeastSquares`, against a solve from scratch of the rows that count."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import LinAlgWarning
+
+from woodbury_iter import ConvergenceError, RecursiveLeastSquares
+
+from ..helpers.memory import allocating_under
+from ..helpers.reference import H, Reference, conditioned, random, relative_error
+
+OPTIONS = {
+    "plain": {},
+    "window": {"window": 40},
+    "forgetting": {"forgetting": 0.9},
+    "damp": {"damp": 0.5},
+    "all": {"window": 70, "forgetting": 0.95, "damp": 2.0},
+}
+each_kind = pytest.mark.parametrize("options", OPTIONS.values(), ids=list(OPTIONS))
+
+
+def counted(A, b, window=None, forgetting=1.0, damp=0.0):
+    """Return the problem that a stream stands for once it has seen these rows."""
+    (seen, n), start = A.shape, -(window or len(A))
+    w = np.sqrt(forgetting) ** np.arange(seen - 1, -1, -1)
+    A, b = (w * A.T).T[start:], (w * b.T).T[start:]
+    if np.any(damp):
+        A = np.vstack([np.eye(n) * damp * np.sqrt(forgetting) ** seen, A])
+        b = np.concatenate([np.zeros((n, *b.shape[1:])), b])
+    return A, b
+
+
+def check(stream, A, b, **options):
+    assert stream.count == min(len(A), options.get("window", len(A)))
+    A, b = counted(A, b, **options)
+    solution, reference = stream.solve(), Reference(A)
+    assert solution.x.shape == (A.shape[1], *b.shape[1:])
+    assert solution.converged
+    reference.check(solution.x, b)
+    if reference.clear_gap:
+        assert solution.rank == reference.rank
+    residual = np.linalg.norm(b - A @ reference.solve(b), axis=0)
+    slack = 1e-13 * (np.linalg.norm(b) + reference.s * np.linalg.norm(solution.x))
+    assert_allclose(stream.residual_norm, residual, atol=slack, rtol=1e-12)
+
+
+def fed(A, b, **options):
+    """Return a stream that was given the rows one by one."""
+    stream = RecursiveLeastSquares(A.shape[1], **options)
+    for row, value in zip(A, b, strict=True):
+        stream.add(row, value)
+    return stream
+
+
+@pytest.mark.parametrize("forgetting", [1.0, 0.9])
+@pytest.mark.parametrize("window", [None, 1, 3, 32, 33, 75])
+def test_every_step_from_the_first_row(window, forgetting, rng):
+    A, b = random(rng, 170 if window == 75 else 80, 5), random(rng, 170)
+    options = {"forgetting": forgetting} | ({"window": window} if window else {})
+    stream = RecursiveLeastSquares(5, **options)
+    for i, row in enumerate(A):
+        stream.add(row, b[i])
+        check(stream, A[: i + 1], b[: i + 1], **options)
+
+
+@pytest.mark.parametrize("tail", [(), (1,), (3,)], ids=str)
+@pytest.mark.parametrize("complex_", [False, True], ids=["real", "complex"])
+@pytest.mark.parametrize("window", [None, 1, 4, 50, 96])
+def test_batches_of_any_size(window, complex_, tail):
+    rng = np.random.default_rng([window or 0, complex_, *tail])
+    options = {"forgetting": rng.choice([1, 0.97]), "damp": rng.integers(2) * np.arange(4.0)}
+    options |= {"window": window} if window else {}
+    A, b = random(rng, 3000, 4, complex_=complex_), random(rng, 3000, *tail, complex_=complex_)
+    stream, seen = RecursiveLeastSquares(4, **options), 0
+    for k in [2, *rng.permutation([0, 1, 1, 3, 7, 31, 32, 33, 64, 150])]:
+        stream.add(A[seen : seen + k], b[seen : seen + k])
+        seen += k
+        check(stream, A[:seen], b[:seen], **options)
+
+
+@each_kind
+def test_a_batch_of_many_blocks(options, rng):
+    A, b = random(rng, 4200, 3), random(rng, 4200)
+    stream = fed(A[:5], b[:5], **options)
+    stream.solve()
+    stream.add(A[5:], b[5:])
+    check(stream, A, b, **options)
+
+
+def test_many_unknowns(rng):
+    A, b, options = random(rng, 400, 200), random(rng, 400), {"window": 260}
+    check(fed(A, b, **options), A, b, **options)
+
+
+@pytest.mark.parametrize("damp", [3.0, [0.0, 1.0, 1e3]], ids=["scalar", "vector"])
+@pytest.mark.parametrize("forgetting", [1.0, 0.8])
+def test_damping_ages_but_never_leaves(damp, forgetting, rng):
+    A, b = random(rng, 40, 3), random(rng, 40)
+    options = {"window": 2, "forgetting": forgetting, "damp": damp}
+    stream = RecursiveLeastSquares(3, **options)
+    for i in range(len(A)):
+        stream.add(A[i], b[i])
+        check(stream, A[: i + 1], b[: i + 1], **options)
+
+
+@each_kind
+def test_no_rows_yet(options):
+    stream = RecursiveLeastSquares(3, **options)
+    stream.add(np.zeros((0, 3)), np.zeros(0))
+    solution = stream.solve()
+    assert_array_equal(solution.x, np.zeros(3))
+    assert (stream.count, stream.residual_norm) == (0, 0)
+    assert solution.rank == (3 if "damp" in options else 0)
+    assert_allclose(stream.gram_inverse @ np.ones(3), options.get("damp", np.inf) ** -2)
+    stream.add(np.eye(3), np.ones((3, 2)))
+    check(stream, np.eye(3), np.ones((3, 2)), **options)
+
+
+@pytest.mark.parametrize("part", ["rows", "values"])
+@each_kind
+def test_complex_data_arrives_later(options, part, rng):
+    A, b = random(rng, 130, 4).astype(complex), random(rng, 130).astype(complex)
+    (A if part == "rows" else b)[45:50] *= 1 + 2j
+    stream = RecursiveLeastSquares(4, **options)
+    for i in range(len(A)):
+        stream.add(np.real_if_close(A[i]), np.real_if_close(b[i])[()])
+        assert stream.solve().x.dtype == (float if i < 45 else complex)
+        if i % 9 == 0 or 44 < i < 48:
+            check(stream, A[: i + 1], b[: i + 1], **options)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_single_precision(dtype, rng):
+    A = random(rng, 100, 4, complex_=dtype is np.complex64).astype(dtype)
+    A[:, 3], b = A[:, 0] + A[:, 1], random(rng, 100).astype(np.float32)
+    for values in b, b.tolist():
+        solution = fed(A, values).solve()
+        assert (solution.x.dtype, solution.rank) == (dtype, 3)
+        Reference(A).check(solution.x, b)
+
+
+def test_a_double_value_widens_a_single_precision_stream():
+    stream, row = RecursiveLeastSquares(2), np.ones(2, np.float32)
+    stream.add(row, 1.0)
+    stream.add(row, np.float64(1))
+    assert stream.solve().x.dtype == np.float64
+
+
+def test_forms_of_input():
+    A, b = np.array([[1, 0], [1, 1], [0, 1]]), np.array([1, 0, 1])
+    for rows in A, A.tolist(), A.astype(bool), A.astype(">f8"), sp.csr_array(A):
+        stream = RecursiveLeastSquares(2)
+        stream.add(rows, b.tolist())
+        stream.add(A[0], b[:1])
+        check(stream, A[[0, 1, 2, 0]], b[[0, 1, 2, 0]])
+
+
+@each_kind
+def test_nothing_is_shared_with_the_caller(options, rng):
+    A, b = random(rng, 100, 3), random(rng, 100)
+    stream, rows, values = RecursiveLeastSquares(3, **options), A.copy(), b.copy()
+    stream.add(rows, values)
+    assert_array_equal(rows, A)
+    rows[:], values[:], stream.solve().x[:] = np.nan, np.nan, np.nan
+    check(stream, A, b, **options)
+
+
+@pytest.mark.parametrize("m", [2, 90])
+@each_kind
+def test_gram_inverse_is_that_of_the_moment(options, m, rng):
+    A, b = random(rng, m, 4, complex_=True), random(rng, m)
+    stream = fed(A, b, **options)
+    inverse, pinv = stream.gram_inverse, np.linalg.pinv(counted(A, b, **options)[0])
+    stream.add(np.ones(4), 1.0)
+    assert relative_error(inverse @ np.eye(4), pinv @ H(pinv)) < 1e-12
+
+
+@pytest.mark.parametrize("sizes", [(0, 5), (5, 0), (2, 1), (45, 70), (64, 2100)], ids=str)
+@pytest.mark.parametrize("tail", [(), (2,)], ids=str)
+def test_merge(sizes, tail, rng):
+    k, m = sizes[0], sum(sizes)
+    A, b = random(rng, m + 40, 4, complex_=True), random(rng, m + 40, *tail)
+    A[:k] = A[:k].real
+    left, right = fed(A[:k].real, b[:k], damp=0.5), fed(A[k:m], b[k:m], damp=9.0)
+    before = left.solve(), right.solve()
+    left.merge(pickle.loads(pickle.dumps(right)))
+    check(left, A[:m], b[:m], damp=0.5)
+    left.add(A[m:], b[m:])
+    check(left, A, b, damp=0.5)
+    left.merge(right)
+    assert_array_equal(right.solve().x, before[1].x)
+
+
+def test_merge_of_many_shares_and_with_itself(rng):
+    A, b, total = random(rng, 120, 3), random(rng, 120), RecursiveLeastSquares(3)
+    for i in range(0, 120, 2):
+        total.merge(fed(A[i : i + 2], b[i : i + 2]))
+    total.merge(total)
+    check(total, np.vstack([A, A]), np.append(b, b))
+
+
+def test_merge_refuses(rng):
+    A, b = random(rng, 5, 3), random(rng, 5)
+    stream = fed(A, b)
+    for other in fed(A, b, window=9), fed(A, b, forgetting=0.5), fed(A[:, :2], b), fed(A, A):
+        for left, right in (stream, other), (other, stream):
+            with pytest.raises(ValueError, match=r"merge needs|other must"):
+                left.merge(right)
+    with pytest.raises(TypeError, match="other must"):
+        stream.merge(A)
+    check(stream, A, b)
+
+
+def dummies(rng, m):
+    """Return an intercept, three dummies that add up to it, a regressor and a zero column."""
+    levels = np.eye(3)[rng.integers(3, size=m)]
+    return np.column_stack([np.ones(m), levels, random(rng, m), np.zeros(m)])
+
+
+@each_kind
+def test_dependent_columns(options, rng):
+    A, b = dummies(rng, 110), random(rng, 110)
+    stream = RecursiveLeastSquares(6, **options)
+    for i in range(len(A)):
+        stream.add(A[i], b[i])
+        check(stream, A[: i + 1], b[: i + 1], **options)
+
+
+@pytest.mark.parametrize("batch", [31, 2000, 200_000])
+def test_dependent_columns_stay_dependent_over_many_rows(batch, rng):
+    A, b = dummies(rng, 200), random(rng, 200)
+    rows, values, stream = np.tile(A, (1000, 1)), np.tile(b, 1000), RecursiveLeastSquares(6)
+    for i in range(0, len(rows), batch):
+        stream.add(rows[i : i + batch], values[i : i + batch])
+    solution = stream.solve()
+    assert solution.rank == 4
+    Reference(A).check(solution.x, b)
+
+
+@pytest.mark.parametrize("options", [{}, {"window": 200}], ids=["plain", "window"])
+def test_no_drift(options, rng):
+    A = conditioned(rng, 200, 4, 1e6)
+    b = A @ random(rng, 4)
+    stream, reference = RecursiveLeastSquares(4, **options), Reference(A)
+    for _ in range(100):
+        for row, value in zip(A, b, strict=True):
+            stream.add(row, value)
+        reference.check(stream.solve().x, b)
+
+
+def test_rank_follows_the_window(rng):
+    A, b = random(rng, 150, 4), random(rng, 150)
+    A[30:100, 3] = A[30:100, 0]
+    stream = RecursiveLeastSquares(4, window=40)
+    for i in range(len(A)):
+        stream.add(A[i], b[i])
+        check(stream, A[: i + 1], b[: i + 1], window=40)
+
+
+def test_rcond(rng):
+    A, b = conditioned(rng, 50, 3, 1e8), random(rng, 50)
+    solution = fed(A, b, rcond=1e-6).solve()
+    assert solution.rank == 2
+    Reference(A, rcond=1e-6).check(solution.x, b)
+
+
+@pytest.mark.parametrize("size", [1e12, 1e150])
+@pytest.mark.parametrize("forgetting", [1.0, 0.9])
+@pytest.mark.parametrize("window", [6, 45])
+def test_an_outlier_is_gone_the_moment_it_leaves(window, forgetting, size, rng):
+    options = {"window": window, "forgetting": forgetting}
+    for at in 0, 31, 40:
+        A, b = random(rng, at + window + 3, 3), random(rng, at + window + 3)
+        A[at], b[at] = size * A[at], size * b[at]
+        stream = RecursiveLeastSquares(3, **options)
+        for i in range(len(A)):
+            stream.add(A[i], b[i])
+            if i >= at + window:
+                check(stream, A[: i + 1], b[: i + 1], **options)
+                assert stream.solve().error_estimate < 1e-12
+            else:
+                assert np.isfinite(stream.solve().x).all()
+
+
+QUIET = {
+    "first column": lambda A: A * [0, 1, 1, 1, 1],
+    "middle column": lambda A: A * [1, 1, 0, 1, 1],
+    "last column": lambda A: A * [1, 1, 1, 1, 0],
+    "two columns": lambda A: A * [1, 1, 0, 0, 1],
+    "a combination and a column": lambda A: A[:, [0, 1, 2, 2, 4]] * [1, 1, 1, 1, 0],
+    "all but one": lambda A: A[:1],
+}
+
+
+@pytest.mark.parametrize("dependent", [False, True], ids=["full", "dependent"])
+@pytest.mark.parametrize(("batch", "noise"), [(1, 0.01), (150, 0.0)])
+@pytest.mark.parametrize("quiet", QUIET)
+def test_a_direction_that_stops_being_excited(quiet, batch, noise, dependent, rng):
+    """It fades below rounding, then underflows, and at last is excited again."""
+    A, x = random(rng, 1240, 5), np.array([1.0, -2.0, 3.0, 1.5, -1.0])
+    A[20:-20] = QUIET[quiet](A[20:-20])
+    A[:, 1] = A[:, 0 if dependent else 1]
+    b = A @ x + noise * random(rng, len(A))
+    stream = fed(A[:20], b[:20], forgetting=0.3)
+    for step, i in enumerate(range(20, 1220, batch)):
+        stop = min(i + batch, 1220)
+        stream.add(A[i:stop], b[i:stop])
+        if i < 140 or step % (30 // batch + 1) == 0:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", LinAlgWarning)
+                found = stream.solve().x
+            assert np.linalg.norm(found) < 10 * np.linalg.norm(x), i
+            assert abs(A[stop - 1] @ (found - x)) < 1e-11 + 10 * noise, i
+    stream.add(A[-20:], b[-20:])
+    check(stream, A, b, forgetting=0.3)
+
+
+def test_an_unknown_that_has_faded_away_is_warned_about(rng):
+    A = random(rng, 500, 3)
+    A[20:, 1], stream = 0, RecursiveLeastSquares(3, forgetting=0.5)
+    stream.add(A, A @ np.ones(3))
+    with pytest.warns(LinAlgWarning, match="hardly excite"):
+        assert_allclose(stream.solve().x[[0, 2]], 1)
+
+
+def test_silence_under_forgetting(rng):
+    A, b = random(rng, 10, 3), random(rng, 10)
+    stream = fed(A, b, forgetting=0.5)
+    x = stream.solve().x
+    for i in range(2300):
+        stream.add(np.zeros(3), 0.0)
+        found = stream.solve().x
+        assert relative_error(found, x) < 1e-12 if i < 1500 else np.abs(found).max() < 100
+
+
+@pytest.mark.parametrize("powers", [(900, 900), (-900, -900), (-500, 400), (500, -400)], ids=str)
+@pytest.mark.parametrize("m", [2, 90])
+@pytest.mark.parametrize("kind", ["plain", "window", "forgetting"])
+def test_extreme_scales(kind, m, powers, rng):
+    A, b, options = random(rng, m, 4), random(rng, m), OPTIONS[kind]
+    stream, usual = (
+        fed(np.ldexp(A, powers[0]), np.ldexp(b, powers[1]), **options),
+        fed(A, b, **options),
+    )
+    solution, (A, b) = stream.solve(), counted(A, b, **options)
+    Reference(A).check(np.ldexp(solution.x, powers[0] - powers[1]), b)
+    assert solution.error_estimate < 1e-12
+    assert_allclose(np.ldexp(stream.residual_norm, -powers[1]), usual.residual_norm, atol=1e-13)
+
+
+@pytest.mark.parametrize("kind", ["plain", "window", "forgetting"])
+def test_units_of_the_columns_do_not_matter(kind, rng):
+    A, b, units = random(rng, 90, 4), random(rng, 90), 2.0 ** np.array([-40, 0, 60, 20])
+    solution = fed(A * units, b, **OPTIONS[kind]).solve()
+    A, b = counted(A, b, **OPTIONS[kind])
+    assert solution.rank == 4
+    Reference(A).check(solution.x * units, b)
+
+
+def test_overflow_is_reported():
+    for row, value in ([1e-200], 1e200), (np.float32([1e-30]), np.float32(1e30)):
+        stream = RecursiveLeastSquares(1)
+        stream.add(row, value)
+        with pytest.raises(ConvergenceError, match="overflows"):
+            stream.solve()
+
+
+@pytest.mark.parametrize("noise", [0.0, 1e-8, 1.0])
+@pytest.mark.parametrize("cond", [1e1, 1e4, 1e7])
+@pytest.mark.parametrize("kind", ["plain", "window", "forgetting"])
+def test_error_estimate_is_not_optimistic(kind, cond, noise, rng):
+    A, options = conditioned(rng, 120, 5, cond), OPTIONS[kind]
+    b = A @ random(rng, 5) + noise * random(rng, 120)
+    stream = fed(A[:10], b[:10], **options)
+    for i in range(10, 120):
+        stream.add(A[i], b[i])
+        solution = stream.solve()
+        if i % 7 == 0:
+            rows, values = counted(A[: i + 1], b[: i + 1], **options)
+            verdict = Reference(rows).judge(solution.x, values)
+            assert verdict.kept
+            assert verdict.error <= 3 * solution.error_estimate <= 30 * verdict.bound
+
+
+def test_error_estimate_with_few_rows_in_mixed_units():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        A, b = random(rng, 2, 3), random(rng, 2)
+        A = A[:, [0, 1, 0]] * 2.0 ** rng.integers(-15, 15, 3)
+        solution = fed(A, b).solve()
+        assert Reference(A).judge(solution.x, b).error <= 10 * solution.error_estimate, seed
+
+
+def test_nearly_dependent_rows_in_a_sound_window_are_not_warned_about(rng):
+    A, b = random(rng, 60, 2), random(rng, 60)
+    A[20:23] = A[20] + 1e-11 * A[20:23]
+    stream = fed(A[:5], b[:5], window=10)
+    for i in range(5, 60):
+        stream.add(A[i], b[i])
+        assert stream.solve().error_estimate < 1e-2
+
+
+def test_no_digit_no_silence(rng):
+    A, b = conditioned(rng, 50, 3, 1e11), random(rng, 50)
+    Q = np.linalg.qr(A)[0]
+    stream = fed(A, A @ np.ones(3) + (b - Q @ (Q.T @ b)))
+    with pytest.warns(LinAlgWarning, match="no digit"):
+        assert stream.solve().error_estimate >= 1
+
+
+def test_a_solution_of_zero_is_not_warned_about():
+    assert abs(fed(np.ones((2, 1)), [1.0, -1.0]).solve().x[0]) < 1e-15
+
+
+BAD = [
+    (np.array([1, np.nan, 1]), 1.0, ValueError, "rows contains NaN"),
+    (np.ones(3), np.inf, ValueError, "values contains NaN"),
+    (np.vstack([np.full((99, 3), 1j), [[np.inf] * 3]]), np.ones(100), ValueError, "rows contains"),
+    (np.ones(4), 1.0, ValueError, "rows must have shape"),
+    (np.ones((1, 1, 3)), 1.0, ValueError, "rows must have shape"),
+    (np.ones((2, 3)), 1.0, ValueError, "values must have shape"),
+    (np.ones((2, 3)), np.ones(3), ValueError, "values must have shape"),
+    (np.ones((2, 3)) * 1j, np.ones((2, 2)), ValueError, "as before"),
+    (np.ma.array(np.ones(3), mask=[0, 1, 0]), 1.0, ValueError, "rows has masked"),
+    (np.ones(3), np.ma.masked, ValueError, "values has masked"),
+    (["a", "b", "c"], 1.0, TypeError, "rows must be numeric"),
+    (np.ones(3), None, TypeError, "values must be numeric"),
+]
+
+
+@each_kind
+def test_bad_input_leaves_it_unchanged(options, rng):
+    A, b = random(rng, 100, 3), random(rng, 100)
+    stream, twin = fed(A[:63], b[:63], **options), fed(A, b, **options)
+    for rows, values, error, message in BAD:
+        with pytest.raises(error, match=message):
+            stream.add(rows, values)
+    for row, value in zip(A[63:], b[63:], strict=True):
+        stream.add(row, value)
+    assert stream.count == twin.count
+    assert_array_equal(stream.solve().x, twin.solve().x, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("n", 0),
+        ("n", 2.5),
+        ("window", 0),
+        ("window", 1.5),
+        ("forgetting", 0),
+        ("forgetting", 1.1),
+        ("forgetting", np.nan),
+        ("damp", -1),
+        ("damp", [1, 2]),
+        ("rcond", 1),
+    ],
+)
+def test_bad_settings(name, value):
+    with pytest.raises((TypeError, ValueError), match=name):
+        RecursiveLeastSquares(**{"n": 3, name: value})
+
+
+@each_kind
+def test_pickles_do_not_grow_and_carry_on(options, rng):
+    A, b = random(rng, 6000, 5), random(rng, 6000)
+    stream, sizes = RecursiveLeastSquares(5, **options), []
+    for i in range(0, 6000, 30):
+        stream.add(A[i : i + 30], b[i : i + 30])
+        stream.solve()
+        sizes.append(len(data := pickle.dumps(stream)))
+        stream = pickle.loads(data)
+    assert max(sizes[100:]) <= 1.05 * max(sizes[:30])
+    check(stream, A, b, **options)
+
+
+def test_a_window_does_not_keep_the_batch_that_filled_it(rng):
+    A, b = random(rng, 5000, 8), random(rng, 5000)
+    stream = RecursiveLeastSquares(8, window=50)
+    with allocating_under(4 * A.nbytes):
+        for _ in range(6):
+            stream.add(A, b)
