@@ -26,6 +26,7 @@ SUITES = (
     "loops",
     "controls",
     "regression",
+    "panels",
     "out_of_core",
     "stress",
 )

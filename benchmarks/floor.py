@@ -43,7 +43,7 @@ def headline(run: Run) -> Iterator[Table]:
     )
     thin = (m + n) * r * A.itemsize
     yield targets(
-        "Its targets",
+        "The same update, in ratios",
         {
             "speed-up over QR from scratch": target(Ratio(qr.seconds / ours), "≥", 65),
             "time ÷ one product AᵀU": target(Ratio(ours / floor), "≤", 1.5),
@@ -76,7 +76,7 @@ def layouts(run: Run) -> Iterator[Table]:
                     "order": order,
                     "lstsq": seconds,
                     "AᵀU": floor,
-                    "ratio (target)": target(Ratio(seconds / floor), "≤", bound),
+                    "ratio": target(Ratio(seconds / floor), "≤", bound),
                     "error": error(solution.x, reference),
                 }
             )
@@ -107,7 +107,7 @@ def row_edit(run: Run) -> Iterator[Table]:
                 "edit": f"`{name}`",
                 f"{few:,} rows": short[name][0],
                 f"{many:,} rows": seconds,
-                "ratio (target)": target(Ratio(seconds / short[name][0]), "≤", 2),
+                "ratio": target(Ratio(seconds / short[name][0]), "≤", 2),
                 "error": max(wrong, short[name][1]),
             }
             for name, (seconds, wrong) in tall.items()
@@ -130,7 +130,7 @@ def tiny(run: Run) -> Iterator[Table]:
     ]
     for (name, solve), seconds in zip(ours.items(), times, strict=True):
         row: Row = {"method": name, "time": seconds, "error": error(solve(), reference)}
-        rows.append(row | {"ratio (target)": target(Ratio(seconds / peer), "≤", 10)})
+        rows.append(row | {"ratio": target(Ratio(seconds / peer), "≤", 10)})
     yield Table(f"Where Python's overhead rules, {problem}", rows, ERRORS)
 
 

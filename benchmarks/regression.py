@@ -36,7 +36,7 @@ def _duel(ours: Timed, peer: Timed, bound: float, sample: Array, reference: Arra
     return {
         "ours": ours.seconds,
         "statsmodels": peer.seconds,
-        "speed-up (target)": target(Ratio(peer.seconds / ours.seconds), "≥", bound),
+        "speed-up": target(Ratio(peer.seconds / ours.seconds), "≥", bound),
         "our error": error(ours.value[sample], reference),
         "its error": error(peer.value[sample], reference),
     }
@@ -114,7 +114,7 @@ def leave_groups_out(run: Run) -> Iterator[Table]:
                 "method": f"`leave_out`, {name}",
                 "per group": each,
                 "error": error(coef[sample][:, slopes], reference),
-                "over the fastest refit (target)": target(Ratio(fastest / each), "≥", 20),
+                "over the fastest refit": target(Ratio(fastest / each), "≥", 20),
             }
         )
     yield Table(
@@ -180,7 +180,7 @@ def large(run: Run) -> Iterator[Table]:
     for name, tol in progress(methods.items()):
         row, memory = isolated(_fit_large, run, m, levels, tol)
         peak = target(memory, "≤", 4e9) if tol is None else memory
-        rows.append({"method": name} | row | {"peak memory (target)": peak})
+        rows.append({"method": name} | row | {"peak memory": peak})
     yield Table(
         f"One fit: {m:,} rows, three slopes and {levels[0]:,} + {levels[1]:,} dummies",
         [row | {"time ÷ ours": Ratio(row["time"] / rows[0]["time"])} for row in rows],

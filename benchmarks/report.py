@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info
 
 Row = dict[str, object]
 
-PACKAGES = "numpy", "scipy", "pyamg", "cvxopt", "statsmodels", "scikit-learn", "dask"
+PACKAGES = "numpy", "scipy", "pyamg", "cvxopt", "statsmodels", "pyfixest", "scikit-learn", "dask"
 
 
 def _digits(value: float) -> str:

@@ -169,7 +169,7 @@ def collinear(run: Run) -> Iterator[Table]:
     yield _table(f"Nearly collinear pairs of columns, 1% dense, cond {cond:.0f}", problem, results)
     ours, peer = results[SKETCH], results[LSMR_PEER].update
     yield targets(
-        f"Targets for {SKETCH}",
+        f"{SKETCH} against {LSMR_PEER}",
         {
             "iterations": target(ours.iterations or 0, "≤", 50),
             "error": target(ours.error, "≤", 1e-11),
@@ -230,7 +230,7 @@ def easy(run: Run) -> Iterator[Table]:
     yield _table("Random, 5 entries a row", problem, results)
     ours = results[ONE_CALL]
     yield targets(
-        f"Targets for {ONE_CALL}",
+        f"{ONE_CALL} on that problem",
         {
             f"time ÷ {LSMR_PEER}": target(Ratio(ours.total / results[LSMR_PEER].total), "≤", 2),
             "peak memory": target(ours.memory, "≤", 2e9),
@@ -260,7 +260,7 @@ def scaling(run: Run) -> Iterator[Table]:
     yield Table(
         "Ten times the rows (sketch), and ten times the unknowns (AMG)",
         rows,
-        "The target is about 1× in iterations, and about 10× in time and memory.",
+        "Linear cost means growth of 1× in iterations, and of 10× in time and memory.",
     )
 
 
@@ -325,7 +325,7 @@ def products(run: Run) -> Iterator[Table]:
                 for name, preconditioner in progress(preconditioners.items())
             ],
             "A is a LinearOperator, and a block counts once per column. The updated solve includes "
-            "the update; its target with a sketch is 1.5 base solves plus 2r.",
+            "the update.",
         )
 
 
