@@ -89,7 +89,8 @@ class NewColumns(Change):
     @cached_property
     def products(self) -> tuple[Array, Array]:
         AhC, ChC = cross_products(self.before, self.C)
-        return AhC, ChC + np.eye(len(ChC)) * self.damp**2
+        with np.errstate(over="ignore"):  # which the factor checks for
+            return AhC, ChC + np.diag(np.broadcast_to(np.square(self.damp), len(ChC)))
 
     def damped(self, before: Array | float, after: Array | float) -> Self:
         n = self.before.shape[1]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from operator import methodcaller
 from typing import Any, TypeVar
 
 import numpy as np
@@ -29,6 +30,8 @@ R = TypeVar("R")
 
 # A factor is rebuilt on the other side of the matrix once its own is this much longer.
 WRONG_SIDE = 1.25
+# Changes after which a new damping starts afresh.
+MAX_MISSED = 16
 # A probe has components of order 1 along null vectors, and errors of order ε κ. This power of ε
 # tells them apart.
 NULL_COMPONENT_POWER = 0.3
@@ -64,7 +67,8 @@ class Problem:
         self.shape = self.form.shape(matrix)  # as the user sees it
         self.fallbacks = Fallbacks(matrix, backend, pending, changed, damp)
         self.damp, self.system = damp, self.fallbacks.matrix
-        self.undamped: Problem | None = None  # with the same matrix, if it has work to offer
+        self.undamped: Problem | None = None  # if there is one with work to offer
+        self.missed: tuple[Callable[[Problem], Problem], ...] = ()  # the changes that it lacks
         self.burden = 0.0  # what the updates in its factor have cost so far, in matrix entries
         self.origin: Problem | None = None
         self.since: tuple[LowRank, ...] = ()
@@ -162,6 +166,11 @@ class Problem:
         child.origin = None if child.reshaped else self.origin or self
         return child
 
+    def _hand_on(self, child: Problem, change: Callable[[Problem], Problem]) -> None:
+        """Keep the undamped work, which catches up only if the damping is replaced."""
+        if self.undamped and len(self.missed) < MAX_MISSED:
+            child.undamped, child.missed = self.undamped, (*self.missed, change)
+
     def _plan(self, after: Matrix, describe: Callable[[bool], Change]) -> Pending | None:
         return None if (parent := self._parent(after)) is None else _following(parent, describe)
 
@@ -178,6 +187,7 @@ class Problem:
         known = (known or cross_products(self.matrix, term.U)) if tall else None
         describe = partial(Update.by, self.matrix, after, term, known=known)
         child = self._child(after, dtype, self.damp, describe)
+        self._hand_on(child, methodcaller("updated", term, dtype))
         if not child.reshaped:
             # Stacking copies the factors, so the matrix's own stack serves where it is the same.
             same_terms = self.matrix.split()[1] == self.since
@@ -199,6 +209,7 @@ class Problem:
         )
         describe = partial(change_of_edit, before, after, edit, gain)
         child = self._child(after, dtype, damp, describe if pays and all(after.shape) else None)
+        self._hand_on(child, methodcaller("edited", edit, dtype))
         if not child.reshaped:
             term = LowRank(Sparse(selector(edit.lines, before.shape[edit.axis]).T), gain)
             child.since = stack(self.since, term.adjoint() if edit.axis else term)
@@ -207,6 +218,8 @@ class Problem:
     def damped(self, damp: Array | float | None) -> Problem:
         """Return the problem with another damping, from the undamped work if there is any."""
         source = self if self.damp is None else self.undamped
+        for change in self.missed:
+            source = source and change(source)
         if damp is None and source:
             return source
         plan = partial(source._damping_plan, damp) if source and damp is not None else None

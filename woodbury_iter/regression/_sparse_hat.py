@@ -64,7 +64,8 @@ def _inverse(Z: sp.csr_array) -> tuple[Array, Array]:
     n = Z.shape[1]
     what = f"the hat matrix, with a dense {n}×{n} inverse,"
     memory.require(16 * n * n, what, "use errors that need no leverage, such as HC1")
-    R, order, rank, _ = lapack.dpstrf(sparsity.gram(Z).toarray().T, ZERO_PIVOT, overwrite_a=True)
+    noise = max(ZERO_PIVOT, 8 * EPS * np.bincount(Z.indices).max())  # that of the longest sum
+    R, order, rank, _ = lapack.dpstrf(sparsity.gram(Z).toarray().T, noise, overwrite_a=True)
     if R[rank - 1, rank - 1] ** 2 < SAFE_PIVOT:
         raise CheckFailed("the sparse columns are ill-conditioned")
     R[:, rank:] = 0  # unit columns in place of the dependent ones save a copy
