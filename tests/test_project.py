@@ -52,7 +52,9 @@ def test_imports_run_one_way():
     for path in package.rglob("*.py"):
         parts = path.relative_to(package).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+            if isinstance(node, ast.ImportFrom) and not node.level:
+                assert not node.module.startswith("woodbury_iter"), path
+            elif isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 names = [node.module] if node.module else [alias.name for alias in node.names]
                 for name in names:
                     assert order.index(name.split(".")[0]) < order.index(parts[0]), (path, name)

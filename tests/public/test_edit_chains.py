@@ -193,7 +193,6 @@ def test_memory_of_a_window_of_columns(rng):
     assert held_along(PseudoinverseUpdate(A), step, 60, rng)[1] < 6 * A.nbytes
 
 
-@pytest.mark.xfail(strict=True, reason="the record of all changes keeps two columns for each edit")
 def test_memory_of_replacing_columns(rng):
     A = random(rng, 40_000, 8)
 

@@ -41,9 +41,6 @@ FEW_COMPONENTS, MULTIGRID_ENTRY = 8, 3e-6
 # A backend is expected to serve this many solves. Once iteration is chosen for them, it is given
 # up only after costing this many times the factor.
 SOLVES, LOYALTY = 10, 3
-# A null space would take hundreds of solves with the factor's dense corner. A single solve allows
-# for that with this many seconds for each entry.
-NULL_SPACE_RISK = 1e-7
 
 
 @dataclass
@@ -51,7 +48,6 @@ class _Offer:
     """What there is to buy for a sparse matrix: its Cholesky factor, or else a preconditioner."""
 
     cholesky: Cholesky
-    once: bool = False
 
     @cached_property
     def objection(self) -> str:
@@ -76,8 +72,7 @@ class _Offer:
             return gram.planning_seconds
         if self.objection or not gram.live.any():  # a preconditioner is cheap, but has no rank
             return 0.0
-        risk = NULL_SPACE_RISK * gram.analysis.corner**2 * self.once
-        return gram.planning_seconds + gram.seconds(self.cholesky.engine) + risk
+        return gram.planning_seconds + gram.seconds(self.cholesky.engine)
 
     @property
     def is_cheap(self) -> bool:
@@ -105,7 +100,7 @@ def _iterates_quickly(matrix: Matrix, settings: Settings, offer: _Offer) -> bool
 def _choose_sparse(
     matrix: Matrix, system: Matrix, settings: Settings, may_rent: bool, once: bool
 ) -> tuple[type[Solver], Backend, str]:
-    offer = _Offer(Cholesky(matrix, default_engine()), once)
+    offer = _Offer(Cholesky(matrix, default_engine()))
     if may_rent and not offer.is_cheap and suits_iteration(system):
         if once:
             return LSQR, offer.on_lease(settings, Lease(offer.price, free=0)), ""

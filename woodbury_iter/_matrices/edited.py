@@ -7,12 +7,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._support.linalg import Array, adjoint
 from .base import Matrix, Rows
 from .patch import Edit, Patch, stored_like
 from .proxies import Proxy
 from .stored import Dense, Sparse
+from .updated import LowRank
 
 
 class Edited(Proxy):
@@ -116,3 +118,23 @@ class Difference(Proxy):
     @cached_property
     def target(self) -> Matrix:
         return Dense(self._known[1])
+
+
+class _Gap(Proxy):
+    """The difference of two matrices, or its adjoint, which is formed only if asked for."""
+
+    def __init__(self, after: Matrix, before: Matrix, flipped: bool) -> None:
+        self.after, self.before, self.flipped, self.dtype = after, before, flipped, after.dtype
+        self.shape = after.shape[::-1] if flipped else after.shape
+
+    @cached_property
+    def target(self) -> Matrix:
+        gap = Dense(self.after.dense() - self.before.dense())
+        return gap.adjoint() if self.flipped else gap
+
+
+def whole_difference(after: Matrix, before: Matrix) -> LowRank:
+    """Return ``after − before`` as a term whose rank is the shorter side."""
+    m, n = after.shape
+    term = LowRank(_Gap(after, before, m < n), Sparse(sp.eye_array(min(m, n), format="csr")))
+    return term.adjoint() if m < n else term

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._matrices.base import Matrix, selector
-from .._matrices.edited import Difference, Edited
+from .._matrices.edited import Difference, Edited, whole_difference
 from .._matrices.passes import cross_products
 from .._matrices.patch import Edit
 from .._matrices.stored import Dense, Sparse
@@ -213,6 +213,8 @@ class Problem:
         if not child.reshaped:
             term = LowRank(Sparse(selector(edit.lines, before.shape[edit.axis]).T), gain)
             child.since = stack(self.since, term.adjoint() if edit.axis else term)
+            if child.origin and sum(each.rank for each in child.since) > 2 * min(after.shape):
+                child.since = (whole_difference(after, child.origin.matrix),)  # frees the others
         return child
 
     def damped(self, damp: Array | float | None) -> Problem:

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from .._backends import sparsity
 from .._matrices.stored import Sparse
 from .._support import memory
-from .._support.linalg import Array, nonzero
+from .._support.linalg import EPS, Array, nonzero
 from .._support.results import CheckFailed
 
 # A stage must take this share of the columns, and leave at most this many entries.
