@@ -257,7 +257,7 @@ class PseudoinverseUpdate(BlockOperator):
 
     def __repr__(self) -> str:
         problem, (n, m) = self._problem, self.shape
-        r = sum(term.rank for term in problem.since)
+        r = problem.rank_since
         changes = f"update of rank {r}" if r else "edited" if problem.changed else "no update"
         name = problem.backend.name + ("" if problem.damp is None else ", damped")
         return f"<{n}x{m} PseudoinverseUpdate on {name}, {changes}, dtype={self.dtype}>"

@@ -35,4 +35,5 @@ def correction(problem: Problem) -> tuple[Array, Array]:
     else:
         F, G = V - problem.solve(problem.matrix.matmat(V)), origin.solve_adjoint(solved)
     F, G = np.hstack([F, -problem.solve(U)]), np.hstack([G, origin.solve_adjoint(V)])
-    return F.astype(problem.dtype), G.astype(problem.dtype)
+    spare = (0, 0), (0, 2 * problem.rank_since - F.shape[1])
+    return np.pad(F.astype(problem.dtype), spare), np.pad(G.astype(problem.dtype), spare)

@@ -47,7 +47,8 @@ class Problem:
     origin : Problem or None
         The problem that was factorised, if this one is that plus ``since``.
     since : tuple of LowRank
-        The updates made to ``origin``.
+        The updates made to ``origin``, whose ranks added up to ``rank_since``. Edits of a rank
+        beyond twice the shorter side are replaced by one term, which frees them.
     changed : bool
         Whether the matrix has changed since it was factorised.
     reshaped : bool
@@ -72,6 +73,7 @@ class Problem:
         self.burden = 0.0  # what the updates in its factor have cost so far, in matrix entries
         self.origin: Problem | None = None
         self.since: tuple[LowRank, ...] = ()
+        self.rank_since = 0
         self.products: tuple[Array, Array] | None = None  # AᴴU and UᴴU, after just one update
         self.changed, self.reshaped = changed, False
         self._derived: dict[Callable[[Problem], Any], Any] = {}
@@ -192,6 +194,7 @@ class Problem:
             # Stacking copies the factors, so the matrix's own stack serves where it is the same.
             same_terms = self.matrix.split()[1] == self.since
             child.since = after.updates if same_terms else stack(self.since, term)
+            child.rank_since = self.rank_since + term.rank
             child.products = None if self.since or self.damp is not None else known
         return child
 
@@ -213,8 +216,9 @@ class Problem:
         if not child.reshaped:
             term = LowRank(Sparse(selector(edit.lines, before.shape[edit.axis]).T), gain)
             child.since = stack(self.since, term.adjoint() if edit.axis else term)
+            child.rank_since = self.rank_since + term.rank
             if child.origin and sum(each.rank for each in child.since) > 2 * min(after.shape):
-                child.since = (whole_difference(after, child.origin.matrix),)  # frees the others
+                child.since = (whole_difference(after, child.origin.matrix),)
         return child
 
     def damped(self, damp: Array | float | None) -> Problem:
