@@ -100,8 +100,9 @@ class PseudoinverseUpdate(BlockOperator):
         The work already done on ``A``. A matrix or operator goes to `factorize`. With
         another `PseudoinverseUpdate`, the updates add up.
     U : (m,) or (m, r) array_like or sparse, optional
+        The left factor of the update.
     V : (n,) or (n, r) array_like or sparse, optional
-        Both are copied. A complex ``V`` is conjugated. Without them, this is ``A⁺``.
+        The right factor, conjugated if complex. Both are copied. Without them, this is ``A⁺``.
     rtol : float, optional
         Relative error at which a solve may stop. The default is that of ``base``, or else
         1e-12 in double precision and 1e-5 in single.
@@ -114,7 +115,6 @@ class PseudoinverseUpdate(BlockOperator):
 
     Examples
     --------
-    >>> import numpy as np
     >>> from woodbury_iter import PseudoinverseUpdate, factorize
     >>> solver = factorize([[1, 0], [0, 1], [0, 0]])
     >>> P = PseudoinverseUpdate(solver, U=[0, 0, 1], V=[1, 1])
@@ -171,6 +171,7 @@ class PseudoinverseUpdate(BlockOperator):
         Parameters
         ----------
         b : (m,) or (m, k) array_like
+            The right-hand side, or one in each column.
         base_solution : (n,) or (n, k) array_like, optional
             ``A⁺b`` for the factorised ``A``. After one well-conditioned update it saves the
             pass over ``A``. It is tested, and ignored if stale or of no use.
@@ -182,6 +183,24 @@ class PseudoinverseUpdate(BlockOperator):
             Called at each iteration with a record of ``iteration``, ``x``, ``residual_norm`` and
             ``gradient_norm``, at the cost of one more pass. It may raise ``StopIteration`` to end
             the solve with that iterate.
+
+        Returns
+        -------
+        Solution
+            ``x``, of shape ``(n,)`` or ``(n, k)``, and how it was reached.
+
+        Raises
+        ------
+        ConvergenceError
+            If the promised accuracy is not reached.
+
+        Examples
+        --------
+        >>> from woodbury_iter import PseudoinverseUpdate
+        >>> P = PseudoinverseUpdate([[1, 0], [0, 1], [0, 0]], U=[0, 0, 1], V=[1, 1])
+        >>> solution = P.solve([1, 2, 6])
+        >>> solution.x.round(12), solution.rank
+        (array([2., 3.]), 2)
         """
         problem, operation = self._problem, FORWARD
         request = _request(problem, b, x0, callback=callback, monitor=monitor)
@@ -192,7 +211,27 @@ class PseudoinverseUpdate(BlockOperator):
         return solve_given(problem, operation, b, "b", request)
 
     def update(self, U: Any, V: Any) -> PseudoinverseUpdate:
-        """Return the operator after one more update, paying only for the new columns."""
+        """Return the operator after one more update, paying only for the new columns.
+
+        Parameters
+        ----------
+        U : (m,) or (m, r) array_like or sparse
+            The left factor of the update, which is copied.
+        V : (n,) or (n, r) array_like or sparse
+            The right factor, which is copied. A complex ``V`` is conjugated.
+
+        Returns
+        -------
+        PseudoinverseUpdate
+            ``(Â + U Vᴴ)⁺``, with the options of this operator, which is left as it was.
+
+        Examples
+        --------
+        >>> from woodbury_iter import PseudoinverseUpdate
+        >>> P = PseudoinverseUpdate([[1, 0], [0, 1], [0, 0]])
+        >>> (P.update([0, 0, 1], [1, 1]) @ [1, 2, 6]).round(12)
+        array([2., 3.])
+        """
         return PseudoinverseUpdate(self, U, V)
 
     def refactorize(self) -> PseudoinverseUpdate:
@@ -200,6 +239,18 @@ class PseudoinverseUpdate(BlockOperator):
 
         Updates that the backend cannot fold in, such as dense ones on `SparseCholesky`,
         stay updates.
+
+        Returns
+        -------
+        PseudoinverseUpdate
+            The same ``Â⁺``, with the same options.
+
+        Examples
+        --------
+        >>> from woodbury_iter import PseudoinverseUpdate
+        >>> P = PseudoinverseUpdate([[1, 0], [0, 1], [0, 0]], U=[0, 0, 1], V=[1, 1])
+        >>> P.refactorize()
+        <2x3 PseudoinverseUpdate on DenseQR, no update, dtype=float64>
         """
         return self._of(self._problem.refactorized(), self._rtol, self._refine)
 
@@ -208,33 +259,79 @@ class PseudoinverseUpdate(BlockOperator):
 
         ``A`` is the factorised matrix, and r counts all updates since.
 
+        Returns
+        -------
+        F : (n, 2r) ndarray
+            The left factor of the correction.
+        G : (m, 2r) ndarray
+            Its right factor.
+
         Raises
         ------
         numpy.linalg.LinAlgError
             If ``A`` or ``Â`` does not have full rank.
         ValueError
-            If an edit has changed the shape.
+            If an edit has changed the shape, or with ``damp``.
+
+        Examples
+        --------
+        >>> from woodbury_iter import PseudoinverseUpdate
+        >>> P = PseudoinverseUpdate([[1, 0], [0, 1], [0, 0]], U=[0, 0, 1], V=[1, 1])
+        >>> F, G = P.correction()
+        >>> ([1, 2] + F @ G.conj().T @ [1, 2, 6]).round(12)  # A⁺b is [1, 2]
+        array([2., 3.])
         """
         return correction(self._problem)
 
     @property
     def rank(self) -> int | None:
-        """The rank of ``Â``; None without a factor or sketch."""
+        """The rank of ``Â``; None without a factor or sketch.
+
+        Examples
+        --------
+        >>> from woodbury_iter import PseudoinverseUpdate
+        >>> PseudoinverseUpdate([[1, 0], [0, 1]], U=[0, -1], V=[0, 1]).rank
+        1
+        """
         return self._problem.fallbacks.rank()
 
     @property
     def matrix(self) -> LinearOperator:
-        """``Â`` as an m×n LinearOperator."""
+        """``Â`` as an m×n LinearOperator.
+
+        Examples
+        --------
+        >>> from woodbury_iter import PseudoinverseUpdate
+        >>> P = PseudoinverseUpdate([[1, 0], [0, 1], [0, 0]], U=[0, 0, 1], V=[1, 1])
+        >>> P.matrix @ [2, 3]
+        array([2., 3., 5.])
+        """
         return MatrixOperator(self._problem.matrix, self._problem.dtype, self._problem.form)
 
     @property
     def gram_inverse(self) -> LinearOperator:
-        """``(ÂᴴÂ)⁺`` as an n×n LinearOperator, accurate to O(ε κ²)."""
+        """``(ÂᴴÂ)⁺`` as an n×n LinearOperator, accurate to O(ε κ²).
+
+        Examples
+        --------
+        >>> from woodbury_iter import PseudoinverseUpdate
+        >>> P = PseudoinverseUpdate([[1, 0], [0, 1], [0, 0]], U=[0, 0, 1], V=[1, 1])
+        >>> (P.gram_inverse @ [4, 5]).round(12)  # ÂᴴÂ is [[2, 1], [1, 2]]
+        array([1., 2.])
+        """
         return HermitianOperator(partial(gram_solve, self._problem), self.shape[0], self.dtype)
 
     @property
     def preconditioner(self) -> LinearOperator | None:
-        """The fixed Hermitian n×n operator near ``(ÂᴴÂ)⁺`` that solves iterate with, or None."""
+        """The fixed Hermitian n×n operator near ``(ÂᴴÂ)⁺`` that solves iterate with, or None.
+
+        Examples
+        --------
+        >>> from woodbury_iter import PseudoinverseUpdate
+        >>> P = PseudoinverseUpdate([[1, 0], [0, 1], [0, 0]], U=[0, 0, 1], V=[1, 1])
+        >>> (P.preconditioner @ [4, 5]).round(6)  # ÂᴴÂ is [[2, 1], [1, 2]]
+        array([1., 2.])
+        """
         problem = self._problem
         if (M := problem.pseudoinverse.preconditioner) is None:
             return None
@@ -246,13 +343,39 @@ class PseudoinverseUpdate(BlockOperator):
         """The n×k operator ``F`` for which ``Â F`` has nearly orthonormal columns.
 
         It is a right preconditioner for SciPy's ``lsqr``. None without a factor or sketch.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from woodbury_iter import PseudoinverseUpdate
+        >>> P = PseudoinverseUpdate([[1, 0], [0, 1], [0, 0]], U=[0, 0, 1], V=[1, 1])
+        >>> Q = P.matrix @ P.inverse_factor @ np.eye(2)
+        >>> np.allclose(Q.T @ Q, np.eye(2))
+        True
         """
         problem = self._problem
         F = problem.pseudoinverse.inverse_factor
         return None if F is None else MapOperator(F, problem.dtype, problem.form, square=False)
 
     def logdet(self) -> float:
-        """Return ``log det(ÂᴴÂ)``, damping included, to an absolute error of O(n ε κ²)."""
+        """Return ``log det(ÂᴴÂ)``, damping included, to an absolute error of O(n ε κ²).
+
+        Returns
+        -------
+        float
+            The natural logarithm; −inf if ``ÂᴴÂ`` is singular.
+
+        Raises
+        ------
+        TypeError
+            On an iterative backend.
+
+        Examples
+        --------
+        >>> from woodbury_iter import PseudoinverseUpdate
+        >>> round(float(PseudoinverseUpdate([[2, 0], [0, 1]]).logdet()), 6)  # log 4
+        1.386294
+        """
         return self._problem.logdet()
 
     def __repr__(self) -> str:
@@ -277,7 +400,36 @@ def lstsq(
     """Solve ``min ‖b − (A + U Vᴴ) x‖`` once.
 
     This is the fastest way for one right-hand side, since ``AᴴU`` and ``Aᴴb`` share one pass
-    over ``A``. ``b`` is ``(m,)`` or ``(m, k)``; the rest is as for `PseudoinverseUpdate`.
+    over ``A``.
+
+    Parameters
+    ----------
+    base : AtASolver, matrix, LinearOperator or PseudoinverseUpdate
+        ``A``, or the work already done on it.
+    b : (m,) or (m, k) array_like
+        The right-hand side, or one in each column.
+    U : (m,) or (m, r) array_like or sparse, optional
+        The left factor of the update.
+    V : (n,) or (n, r) array_like or sparse, optional
+        The right factor. A complex ``V`` is conjugated.
+    rtol : float, optional
+        Relative error at which the solve may stop, as for `PseudoinverseUpdate`.
+    damp : float or (n,) array_like, optional
+        Add ``‖damp ∘ x‖²`` to the squared residual. It replaces that of ``base``.
+    x0 : (n,) or (n, k) array_like, optional
+        A guess. It can save iterations, and never changes which solution comes back.
+    monitor : callable, optional
+        Called with a record of each iteration, as for `PseudoinverseUpdate.solve`.
+
+    Returns
+    -------
+    Solution
+        ``x``, of shape ``(n,)`` or ``(n, k)``, and how it was reached.
+
+    Raises
+    ------
+    ConvergenceError
+        If the promised accuracy is not reached.
 
     Examples
     --------

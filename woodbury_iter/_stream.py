@@ -128,8 +128,10 @@ class RecursiveLeastSquares:
         Parameters
         ----------
         rows : (n,) or (k, n) array_like
+            One row of ``A``, or k of them, the oldest first.
         values : number, or (k,) or (k, p) array_like
-            One row may also come with p values. Each call must give the same p.
+            Their entries of ``b``. One row may also come with p values. Each call must give
+            the same p.
 
         Examples
         --------
@@ -238,6 +240,7 @@ class RecursiveLeastSquares:
         Returns
         -------
         Solution
+            Its ``x`` has shape ``(n,)``, or ``(n, p)`` for p values in each row.
 
         Examples
         --------
@@ -266,19 +269,43 @@ class RecursiveLeastSquares:
 
     @property
     def count(self) -> int:
-        """The number of rows that count: all so far, or the last ``window``."""
+        """The number of rows that count: all so far, or the last ``window``.
+
+        Examples
+        --------
+        >>> stream = RecursiveLeastSquares(1, window=2)
+        >>> stream.add([[1], [1], [1]], [2, 4, 6])
+        >>> stream.count
+        2
+        """
         return min(self._seen, self._window or self._seen)
 
     @property
     def residual_norm(self) -> Any:
-        """The weighted ``‖b − A x‖``, with the rows of ``damp``; one for each right-hand side."""
+        """The weighted ``‖b − A x‖``, with the rows of ``damp``; one for each right-hand side.
+
+        Examples
+        --------
+        >>> stream = RecursiveLeastSquares(1)
+        >>> stream.add([[1], [0]], [2, 3])
+        >>> round(float(stream.residual_norm), 12)
+        3.0
+        """
         (T, X, _, _), n = self._solve(), self._n
         result = norms(T[:, n:] - T[:, :n] @ X)
         return result if self._tail else float(result[0])
 
     @property
     def gram_inverse(self) -> LinearOperator:
-        """``(AᴴA)⁺`` for the weighted rows as they are now, as an n×n LinearOperator."""
+        """``(AᴴA)⁺`` for the weighted rows as they are now, as an n×n LinearOperator.
+
+        Examples
+        --------
+        >>> stream = RecursiveLeastSquares(1)
+        >>> stream.add([[1], [1]], [2, 4])
+        >>> (stream.gram_inverse @ [1]).round(12)
+        array([0.5])
+        """
         R = self._triangle()[: self._n, : self._n].copy()
         return PseudoinverseUpdate(DenseQR(R, rcond=self._cutoff)).gram_inverse
 

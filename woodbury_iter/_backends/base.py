@@ -22,14 +22,57 @@ from .._support.results import logger
 
 @runtime_checkable
 class AtASolver(Protocol):
-    """Any object with a matrix or operator ``A`` and a way to apply ``(AᴴA)⁺``."""
+    """Any object with a matrix or operator ``A`` and a way to apply ``(AᴴA)⁺``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from woodbury_iter import AtASolver, lstsq
+    >>> class Diagonal:
+    ...     A = np.diag([1.0, 2.0])
+    ...     def solve(self, C):
+    ...         return np.diag([1.0, 0.25]) @ C
+    >>> isinstance(Diagonal(), AtASolver)
+    True
+    >>> lstsq(Diagonal(), [1, 6]).x.round(12)
+    array([1., 3.])
+    """
 
     @property
     def A(self) -> Any:
-        """The m×n matrix or LinearOperator."""
+        """The m×n matrix or LinearOperator.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from woodbury_iter import factorize
+        >>> A = np.eye(3, 2)
+        >>> factorize(A).A is A
+        True
+        """
 
     def solve(self, C: Any) -> Array:
-        """Return ``(AᴴA)⁺ C`` for ``C`` of shape ``(n,)`` or ``(n, k)``."""
+        """Apply ``(AᴴA)⁺`` to ``C``. This is not the least-squares solve: for that, use `lstsq`.
+
+        Parameters
+        ----------
+        C : (n,) or (n, k) array_like
+            A vector with one entry for each column of ``A``, or k of them.
+
+        Returns
+        -------
+        ndarray
+            ``(AᴴA)⁺ C``, in the shape of ``C``.
+
+        Examples
+        --------
+        >>> from woodbury_iter import factorize, lstsq
+        >>> solver = factorize([[2, 0], [0, 1]])
+        >>> solver.solve([4, 3]).round(12)
+        array([1., 3.])
+        >>> lstsq(solver, [4, 3]).x.round(12)
+        array([2., 3.])
+        """
 
 
 def settings_for(
@@ -69,11 +112,40 @@ class Solver:
 
     @property
     def A(self) -> Any:
-        """The matrix as it was given: held by reference, and never written to."""
+        """The matrix as it was given: held by reference, and never written to.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from woodbury_iter import factorize
+        >>> A = np.eye(3, 2)
+        >>> factorize(A).A is A
+        True
+        """
         return self._A
 
     def solve(self, C: Any) -> Array:
-        """Return ``(AᴴA)⁺ C``, accurate to O(ε κ²), for ``C`` of shape ``(n,)`` or ``(n, k)``."""
+        """Apply ``(AᴴA)⁺`` to ``C``. This is not the least-squares solve: for that, use `lstsq`.
+
+        Parameters
+        ----------
+        C : (n,) or (n, k) array_like
+            A vector with one entry for each column of ``A``, or k of them.
+
+        Returns
+        -------
+        ndarray
+            ``(AᴴA)⁺ C``, in the shape of ``C``, accurate to O(ε κ²).
+
+        Examples
+        --------
+        >>> from woodbury_iter import factorize, lstsq
+        >>> solver = factorize([[2, 0], [0, 1]])
+        >>> solver.solve([4, 3]).round(12)
+        array([1., 3.])
+        >>> lstsq(solver, [4, 3]).x.round(12)
+        array([2., 3.])
+        """
         return gram_solve(self._problem, C)
 
     def __repr__(self) -> str:

@@ -186,7 +186,8 @@ def factorize(
         As for `LSQR`.
     like : AtASolver, optional
         A backend of a matrix with the same pattern. Its choice of method, and the ordering of
-        its factor, are reused. With another pattern or shape it is ignored.
+        its factor, are reused, but not its ``rcond``. With another pattern or shape it is
+        ignored.
 
     Returns
     -------

@@ -21,6 +21,15 @@ class DaskQR(Solver):
         Chunks may be dense or SciPy sparse, of any heights. Those split by column are joined.
     rcond : float, optional
         As for `DenseQR`.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> from woodbury_iter import lstsq
+    >>> from woodbury_iter.distributed import DaskQR
+    >>> solver = DaskQR(da.from_array([[1, 0], [0, 1], [1, 1]], chunks=2))
+    >>> lstsq(solver, [1, 2, 6]).x.round(8)
+    array([2., 3.])
     """
 
     def __init__(self, A: Any, *, rcond: float | None = None) -> None:

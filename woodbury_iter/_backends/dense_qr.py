@@ -40,9 +40,17 @@ class DenseQR(Solver):
     Parameters
     ----------
     A : (m, n) array_like, memory map or sparse
+        The matrix. It is held by reference: do not change it while the backend is in use.
     rcond : float, optional
         Singular values of the column-scaled matrix below ``rcond`` times the largest count
         as zero. The default is 32 machine epsilons.
+
+    Examples
+    --------
+    >>> from woodbury_iter import DenseQR, lstsq
+    >>> solver = DenseQR([[1, 0], [0, 1], [1, 1]])
+    >>> lstsq(solver, [1, 2, 6]).x.round(8)
+    array([2., 3.])
     """
 
     def __init__(self, A: Any, *, rcond: float | None = None) -> None:

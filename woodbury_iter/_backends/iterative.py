@@ -106,6 +106,7 @@ class LSQR(_Iterative):
     Parameters
     ----------
     A : (m, n) array_like, sparse or LinearOperator
+        The matrix. It is held by reference: do not change it while the backend is in use.
     preconditioner : "auto", None, Sketch, Jacobi, AMG, LinearOperator, function or AtASolver
         The last three must approximate ``(AᴴA)⁻¹``, and be Hermitian positive definite.
     maxiter : int, optional
@@ -115,6 +116,15 @@ class LSQR(_Iterative):
         As for `DenseQR`.
     rng : seed, Generator or None
         Source of a sketch's randomness. None draws fresh entropy.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.sparse.linalg import aslinearoperator
+    >>> from woodbury_iter import LSQR, lstsq
+    >>> solver = LSQR(aslinearoperator(np.array([[1, 0], [0, 1], [1, 1]])))
+    >>> lstsq(solver, [1, 2, 6]).x.round(8)
+    array([2., 3.])
     """
 
     _krylov = staticmethod(krylov.lsqr)
@@ -123,7 +133,25 @@ class LSQR(_Iterative):
 class LSMR(_Iterative):
     """Backend by LSMR, whose ``Aᴴr`` falls monotonically in the norm of the preconditioner.
 
-    The parameters are those of `LSQR`.
+    Parameters
+    ----------
+    A : (m, n) array_like, sparse or LinearOperator
+        The matrix. It is held by reference: do not change it while the backend is in use.
+    preconditioner : "auto", None, Sketch, Jacobi, AMG, LinearOperator, function or AtASolver
+        As for `LSQR`.
+    maxiter : int, optional
+        Iterations that one solve may take, as for `LSQR`.
+    rcond : float, optional
+        As for `DenseQR`.
+    rng : seed, Generator or None
+        Source of a sketch's randomness. None draws fresh entropy.
+
+    Examples
+    --------
+    >>> from woodbury_iter import LSMR, lstsq
+    >>> solver = LSMR([[1, 0], [0, 1], [1, 1]])
+    >>> lstsq(solver, [1, 2, 6]).x.round(8)
+    array([2., 3.])
     """
 
     _krylov = staticmethod(krylov.lsmr)

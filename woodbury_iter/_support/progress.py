@@ -18,11 +18,12 @@ def progress() -> Iterator[None]:
     """Show a bar for long work inside a ``with`` block; it needs the extra ``progress``.
 
     Iterations, passes over a memory map, ``leave_out`` and ``rolling`` have one. It applies to
-    the current thread only.
+    the current thread only. A bar appears only after a quarter of a second.
 
     Returns
     -------
     context manager
+        Bars are shown until it exits.
 
     Examples
     --------

@@ -75,10 +75,27 @@ class Solution:
 class ConvergenceError(np.linalg.LinAlgError):
     """The promised accuracy was not reached.
 
+    Parameters
+    ----------
+    message : str
+        The cause, and what to try.
+    solution : Solution
+        Kept as the attribute of that name.
+
     Attributes
     ----------
     solution : Solution
         The best solution that was reached.
+
+    Examples
+    --------
+    >>> from woodbury_iter import LSQR, ConvergenceError, lstsq
+    >>> solver = LSQR([[1, 0], [1, 2], [0, 3]], preconditioner=None, maxiter=1)
+    >>> try:
+    ...     lstsq(solver, [1, 1, 1])
+    ... except ConvergenceError as error:
+    ...     print(error.solution.converged)
+    False
     """
 
     def __init__(self, message: str, solution: Solution) -> None:

@@ -201,10 +201,19 @@ class SparseCholesky(Solver):
     Parameters
     ----------
     A : (m, n) sparse or array_like
+        The matrix. It is held by reference: do not change it while the backend is in use.
     engine : {"auto", "superlu", "cholmod"}
         CHOLMOD comes with the extra ``cholmod``; ``"auto"`` takes it where it is installed.
     rcond : float, optional
         As for `DenseQR`; it refers to singular values of ``A``, not of ``AᴴA``.
+
+    Examples
+    --------
+    >>> import scipy.sparse as sp
+    >>> from woodbury_iter import SparseCholesky, lstsq
+    >>> solver = SparseCholesky(sp.csr_array([[1, 0], [0, 1], [1, 1]]))
+    >>> lstsq(solver, [1, 2, 6]).x.round(8)
+    array([2., 3.])
     """
 
     def __init__(self, A: Any, *, engine: str = "auto", rcond: float | None = None) -> None:

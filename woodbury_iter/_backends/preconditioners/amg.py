@@ -90,6 +90,14 @@ class AMG(Preconditioner):
         Maps the CSR matrix ``AᴴA``, its diagonal raised by a factor of 1 + 1e-10, to a PyAMG
         hierarchy with a symmetric cycle, such as ``pyamg.ruge_stuben_solver``. The default is
         that for graph Laplacians, and smoothed aggregation otherwise.
+
+    Examples
+    --------
+    >>> import scipy.sparse as sp
+    >>> from woodbury_iter import AMG, LSQR, lstsq
+    >>> gradient = sp.eye_array(3, 4, k=1) - sp.eye_array(3, 4)
+    >>> lstsq(LSQR(gradient, preconditioner=AMG()), [2, 2, 2]).x.round(8)
+    array([-3., -1.,  1.,  3.])
     """
 
     build: Callable[[Any], Any] | None = None

@@ -21,6 +21,13 @@ class Jacobi(Preconditioner):
     """Precondition by the diagonal of ``AᴴA``, which cures columns of unequal size.
 
     For a LinearOperator the diagonal is estimated from 24 products.
+
+    Examples
+    --------
+    >>> from woodbury_iter import LSQR, Jacobi, lstsq
+    >>> solver = LSQR([[1000, 0], [0, 1], [1000, 1]], preconditioner=Jacobi())
+    >>> lstsq(solver, [1, 2, 6]).x.round(8)
+    array([2.e-03, 3.e+00])
     """
 
     def _prepare(self, matrix: Matrix, settings: Settings) -> Preconditioned:

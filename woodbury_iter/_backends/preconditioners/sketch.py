@@ -25,6 +25,15 @@ class Sketch(Preconditioner):
     size : int, optional
         Rows of the sketch, at least n. The default is about 8n up to n = 1000, and 4n beyond
         that or for ``"gaussian"``. A matrix with no more rows is its own sketch.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from woodbury_iter import LSQR, Sketch, lstsq
+    >>> A = np.random.default_rng(0).standard_normal((500, 3))
+    >>> solution = lstsq(LSQR(A, preconditioner=Sketch()), A @ [1, 2, 3])
+    >>> solution.x.round(8), solution.rank
+    (array([1., 2., 3.]), 3)
     """
 
     kind: str = "sparse"
