@@ -11,17 +11,18 @@ from scipy.sparse.linalg import LinearOperator
 from ._backends.dense_qr import DenseQR
 from ._matrices.inputs import as_array, as_count, as_damping, as_number, floating
 from ._methods.rank_rule import NOISE
-from ._methods.triangles import FADED, NOISY, Conditioning, absorb, solve_triangle
+from ._methods.triangles import FADED, NOISY, Conditioning, absorb, solve_if_easy, solve_triangle
 from ._methods.window import Block, History
 from ._pseudoinverse import PseudoinverseUpdate
 from ._support import memory
-from ._support.linalg import EPS, Array, norms
+from ._support.linalg import TINY, Array, norms
 from ._support.results import ConvergenceError, Solution, warn
 
 # Rows in a block: at least this many, or this share of n. A batch is cut into taller ones.
 BLOCK, BLOCK_SHARE, BATCH_BLOCK = 32, 6, 2000
 # Bounds on the conditioning are renewed once a column has grown by this factor.
 MAX_GROWTH = 2
+METHOD = "QR of the stream's rows"
 
 
 class RecursiveLeastSquares:
@@ -88,6 +89,7 @@ class RecursiveLeastSquares:
         self._eps = float(np.finfo(self._dtype).eps)
         default = NOISE * float(np.finfo(row_type).eps)
         self._cutoff = default if self._rcond is None else self._rcond
+        self._is_plain = row_type == self._dtype == float and not self._tail  # the quick case
         if self._dtype.kind == "c":
             self._buffer = self._buffer.astype(complex, copy=False)
 
@@ -142,8 +144,7 @@ class RecursiveLeastSquares:
         """
         n, i = self._n, self._filled
         usual = type(rows) is np.ndarray and rows.shape == (n,) and isinstance(values, float)
-        usual = usual and (type(values) is float or self._eps == EPS)  # NumPy's would widen it
-        if usual and self._seen and not self._tail and rows.dtype == self._types[0] == self._dtype:
+        if usual and self._seen and self._is_plain and rows.dtype == self._dtype:
             row = self._buffer[i]
             row[:n], row[n] = rows, values
             if np.count_nonzero(np.isfinite(row)) > n:
@@ -221,8 +222,7 @@ class RecursiveLeastSquares:
             else Conditioning.of(T[:n, :n], d, self._cutoff)
         )
 
-    def _solve(self) -> tuple[Array, Array, float, int]:
-        T = self._triangle()
+    def _solve(self, T: Array) -> tuple[Array, float, int]:
         d = norms(T[:, : self._n])
         if not d.max() < np.inf:
             raise ValueError("rows are so large that a column's norm overflows; rescale them")
@@ -232,7 +232,7 @@ class RecursiveLeastSquares:
             own = Conditioning.of(T[: self._n, : self._n], d, self._cutoff)
             if own and MAX_GROWTH * own.norm < known.norm:
                 X, error, rank = solve_triangle(T, d, self._cutoff, own, fades)
-        return T, X, error, rank
+        return X, error, rank
 
     def solve(self) -> Solution:
         """Return the least-norm solution for the rows that count, whatever their rank.
@@ -249,13 +249,18 @@ class RecursiveLeastSquares:
         >>> stream.solve().x.round(12)
         array([2., 2.])
         """
-        T, X, error, rank = self._solve()
+        T = self._triangle()
+        if self._known and self._known[0] and self._is_plain:
+            fade = self._fade ** (self._seen - self._known[1])
+            if easy := solve_if_easy(T, self._known[0].norm / (fade or TINY), self._cutoff):
+                return Solution(easy[0], easy[1], 0, self._n, METHOD)
+        X, error, rank = self._solve(T)
         x, good = X if self._tail else X[:, 0], error < np.inf
         if x.dtype != self._dtype:
             with np.errstate(over="ignore"):
                 x = x.astype(self._dtype)
             good = good and bool(np.isfinite(x).all())
-        solution = Solution(x, max(error, self._eps), 0, rank, "QR of the stream's rows", good)
+        solution = Solution(x, max(error, self._eps), 0, rank, METHOD, good)
         if not good:
             raise ConvergenceError(f"the solution overflows {x.dtype}; rescale the data", solution)
         n = self._n
@@ -291,7 +296,8 @@ class RecursiveLeastSquares:
         >>> round(float(stream.residual_norm), 12)
         3.0
         """
-        (T, X, _, _), n = self._solve(), self._n
+        T, n = self._triangle(), self._n
+        X = self._solve(T)[0]
         result = norms(T[:, n:] - T[:, :n] @ X)
         return result if self._tail else float(result[0])
 

@@ -75,6 +75,11 @@ def as_block(
 
     A Dask array stays where it is if ``lazy``, and is computed otherwise.
     """
+    if type(value) is np.ndarray and value.dtype == float and 0 < value.ndim < 3:  # as usual
+        array = value.copy("F") if copy else value
+        return Dense(
+            array[:, None] if array.ndim == 1 else array, mapped=_is_mapped(array)
+        ), array.ndim
     if is_dask(value):
         value = frames.as_dask_array(value, name) if lazy else value.compute()
     if frames.is_sparse(value):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._support.linalg import Array
+from .._support.linalg import Array, adjoint
 from .base import BLOCK_ENTRIES, Matrix, selector
 from .stored import Dense, Sparse, View
 from .updated import LowRank, Sum
@@ -241,6 +241,9 @@ class Patch:
         axis, lead = self.axis, parts[0]
         if isinstance(lead, Dense) and self.length * lead.shape[1 - axis] <= BLOCK_ENTRIES:
             core = Sum(parts) if parts[1:] else lead
+            if len(self.dropped) + len(self.scaled) == 0 and len(self.pieces) == 1:  # appended
+                new = self.pieces[0].lines().dense()
+                return [Dense(np.concatenate([core.dense(), adjoint(new) if axis else new], axis))]
             lines = self.dense_lines(core.adjoint() if axis else core, np.arange(self.length))
             return [Dense(lines.conj().T if axis else lines)]
         L = self._selector(lead)

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
+from scipy.linalg.blas import dnrm2
+from scipy.linalg.lapack import dtrtrs
 
-from .._support.linalg import EPS, Array, fill_zeros, largest, norms, power_method
+from .._support.linalg import EPS, TINY, Array, fill_zeros, largest, norms, power_method
 
 # LAPACK's panel width for triangles of a few hundred columns.
 TPQRT_PANEL = 16
@@ -23,6 +25,8 @@ FADED = 1e-290
 TRIANGLE_ERROR, MARGIN = 2, 4
 # From this estimated error on, some direction may hold nothing but noise.
 NOISY = 1e-2
+# Up to this, a rough estimate of the error is not worth improving.
+EASY = 1e-11
 # A column may have faded away if its norm, and its part in the fit, are below these shares.
 FAINT_NORM, FAINT_PART = 1e-8, 1e-11
 # Roundoffs in the fit, and the factor by which a faded unknown may exceed the others.
@@ -125,6 +129,23 @@ def _faded(Y: Array, d: Array, residual: Array) -> tuple[Array, Array]:
     faint = (np.abs(Y) <= FAINT_PART * fit) & (d < FAINT_NORM * d.max())
     size = norms(np.where(faint, 0, Y) / d)
     return (faint & (d * size <= FIT_ERROR * EPS * fit)).all(axis=1), size
+
+
+def solve_if_easy(T: Array, norm: float, rcond: float) -> tuple[Array, float] | None:
+    """Return the solution and its error for one real ``b``, if ``‖R⁻¹‖ ≤ norm`` makes it safe.
+
+    This needs no column norms, which would double the cost of a small solve.
+    """
+    n = len(T) - 1
+    R = T[:, :n]
+    x, condition = dtrtrs(R, T[:n, n])[0], norm * dnrm2(R.ravel("F"))
+    size = dnrm2(x) or TINY
+    error = TRIANGLE_ERROR * EPS * condition * (1 + norm * abs(T.item(n, n)) / size)
+    return (
+        (x, error)
+        if error <= EASY and MARGIN * rcond * condition * n**0.5 < 1 and size < np.inf
+        else None
+    )
 
 
 def solve_triangle(
