@@ -1,11 +1,13 @@
 """Two-way fixed effects: which groups move the estimate most when they are left out?
 
-The model is y = β x + a[group] + c[other] + noise, with a sparse dummy for every level of both
-factors. The design is singular, and leaving out a group empties its own dummy. Each of those
-refits is a low-rank update of one factorisation.
+The model is y = β x + a[group] + c[other] + noise. Both factors are absorbed by their labels, so no
+dummies are built. The estimate without each group is exact, and comes from that one fit. Rows with
+an empty cell are dropped, and counted.
 
 Without a CSV file, the data are students' ratings of lecturers, three of the students planted.
 """
+
+from __future__ import annotations
 
 import argparse
 import csv
@@ -19,18 +21,18 @@ from pathlib import Path
 from unicodedata import normalize
 
 import numpy as np
-import scipy.sparse as sp
 
-from woodbury_iter.regression import fit
+from woodbury_iter.regression import Model, fit
 
 try:
     import pandas as pd
     from matplotlib.figure import Figure
     from tqdm import tqdm
 except ModuleNotFoundError as error:
-    sys.exit(f'{error}. This example needs the extra "examples": pip install ".[examples]"')
+    if not {"-h", "--help"} & set(sys.argv):  # the help needs no extra
+        sys.exit(f'{error}. This example needs the extra "examples": pip install ".[examples]"')
 
-MISSING = ["", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null"]
+MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
 
 
 def simulate(students: int) -> pd.DataFrame:
@@ -68,7 +70,7 @@ def find(name: str, header: list[str]) -> list[int]:
 
 
 def read_table(text: str, names: list[str]) -> tuple[pd.DataFrame, str]:
-    """Return the named columns as text, indexed by line number, and the delimiter.
+    """Return the named columns as text or NaN, indexed by line number, and the delimiter.
 
     The header is the first row that has all the names, which also settles the delimiter.
     """
@@ -97,9 +99,10 @@ def read_table(text: str, names: list[str]) -> tuple[pd.DataFrame, str]:
     if not records:
         raise ValueError("no rows below the header")
     table = pd.DataFrame.from_dict(records, orient="index", columns=names)
-    for _, column in table.items():
-        refuse(column, column.isin(MISSING), "is a missing value; fill it or drop the row")
-    return table, delimiter
+    gaps = table.isin(MISSING)
+    if gaps.any(axis=1).all():
+        raise ValueError(f"every row has an empty cell, most often in {gaps.sum().idxmax()!r}")
+    return table.mask(gaps), delimiter
 
 
 def refuse(column: pd.Series, bad: pd.Series, reason: str) -> None:
@@ -126,35 +129,43 @@ def read_csv(path: Path, names: list[str], encoding: str, decimal: str | None) -
     """Read two numeric columns and two of labels, or exit saying what is wrong with the file."""
     try:
         table, delimiter = read_table(read_text(path, encoding), names)
-        return table.assign(**{n: to_numbers(table[n], delimiter, decimal) for n in names[:2]})
+        for name in names[:2]:
+            table[name] = to_numbers(table[name].dropna(), delimiter, decimal)
+        return table
     except (OSError, EOFError, LookupError, ValueError, csv.Error, zlib.error) as error:
         sys.exit(f"{path}: {error}")
 
 
-def dummies(codes: np.ndarray) -> sp.csr_array:
-    return sp.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+def complete_rows(table: pd.DataFrame) -> pd.DataFrame:
+    kept = table.dropna()
+    if dropped := len(table) - len(kept):
+        where = ", ".join(f"{n} in {name!r}" for name, n in table.isna().sum().items() if n)
+        print(f"dropped {dropped} of {len(table)} rows for empty cells: {where}")
+    return kept
+
+
+def regress(table: pd.DataFrame) -> Model:
+    y, x, *factors = table.columns
+    return fit(table[[x]], table[y], absorb=table[factors])
 
 
 def analyse(table: pd.DataFrame, top: int, plot: Path) -> None:
-    y_name, x_name, group_name, other_name = table.columns
-    y, x = table[y_name].to_numpy(), table[[x_name]].to_numpy()
-    groups, labels = pd.factorize(table[group_name])
-    others, other_labels = pd.factorize(table[other_name])
-    X = sp.hstack([sp.csr_array(x), dummies(groups), dummies(others)], format="csr")
-    print(f"{len(y)} rows, {len(labels)} x {group_name}, {len(other_labels)} x {other_name}")
-
-    model = fit(X, y)
-    beta, (error,) = model.coef[0], model.standard_errors("HC1", groups=groups, columns=[0])
-    print(f"design: {X.shape[1]} columns of rank {model.rank}")
+    y_name, x_name, group_name, _ = table.columns
+    model, groups = regress(table), table[group_name]
+    summary = model.summary("HC1", groups=groups)
+    (beta,), (error,) = summary.estimate, summary.error
+    if np.isnan(beta):
+        sys.exit(f"{x_name!r} is explained by the fixed effects")
     if np.isnan(error):
-        sys.exit(f"{x_name!r} is explained by the fixed effects, or there are too few rows")
-    print(f"{x_name}: {beta:.6f}, standard error {error:.6f} (clustered by {group_name})")
+        sys.exit(f"too few rows, or levels of {group_name!r}, for a standard error")
+    print(f"{y_name} on {x_name}, clustered by {group_name}\n\n{summary}\n")
 
-    without = model.leave_out(groups, columns=[0])[:, 0]
-    shift, sizes = (without - beta) / error, np.bincount(groups)
+    labels, sizes = np.unique(groups, return_counts=True)  # in the order of leave_out's rows
+    without = model.leave_out(groups)[:, 0]
+    shift = (without - beta) / error
     leaders = np.argsort(-abs(shift), kind="stable")[:top]
     refits = [
-        fit(X[groups != g], y[groups != g]).coef[0]
+        regress(table[groups != labels[g]]).coef[0]
         for g in tqdm(leaders, desc="checking by refits", leave=False, disable=None)
     ]
     print(f"{'left out':>12} {'rows':>6} {'estimate':>10} {'refitted':>10} {'shift/s.e.':>10}")
@@ -194,7 +205,7 @@ def main(argv: list[str] | None = None) -> None:
     if len(set(names) - {None}) != (4 if args.csv else 0):
         parser.error("a CSV file goes with four different columns: --y, --x, --group and --other")
     if args.csv:
-        table = read_csv(args.csv, names, args.encoding, args.decimal)
+        table = complete_rows(read_csv(args.csv, names, args.encoding, args.decimal))
     else:
         table = simulate(args.students)
     analyse(table, args.top, args.plot)

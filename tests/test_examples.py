@@ -196,7 +196,9 @@ class TestSparseRegression:
 
         y, x, student, lecturer = load("sparse_regression").simulate(60).to_numpy().T
         X = np.column_stack([x, *(f[:, None] == np.unique(f) for f in (student, lecturer))])
-        assert_allclose(numbers(output, "workload:")[0], np.linalg.lstsq(X, y)[0][0], atol=1e-6)
+        assert_allclose(numbers(output, "\nworkload")[0], np.linalg.lstsq(X, y)[0][0], atol=1e-6)
+        assert numbers(output, "clusters:") == [60]
+        assert "dropped" not in output
         for label, _, estimate, refitted, _ in rows:
             expected = np.linalg.lstsq(X[student != label], y[student != label])[0][0]
             assert_allclose([estimate, refitted], expected, atol=1e-6)
@@ -206,7 +208,32 @@ class TestSparseRegression:
         table.to_csv("ratings.csv.gz")
         from_file = run("sparse_regression", f"ratings.csv.gz {self.COLUMNS} --top 1")
         simulated = run("sparse_regression", "--students 12 --top 1")
-        assert_allclose(numbers(from_file, "workload:"), numbers(simulated, "workload:"), atol=1e-4)
+        found, expected = (numbers(output, "\nworkload")[:2] for output in (from_file, simulated))
+        assert_allclose(found, expected, atol=1e-4)
+
+    @pytest.mark.parametrize("gap", ["", "NA"])
+    def test_drops_rows_with_empty_cells_and_says_how_many(self, run, table, gap):
+        holed = table.astype(object).assign(comment=None)  # an unused column may be empty
+        for column in range(4):
+            holed.iloc[2 + column, column] = None
+        holed.loc[table.student == 5, "rating"] = None
+        kept = holed.dropna(subset=list(table))
+        holed.to_csv("holed.csv", na_rep=gap)
+        kept.to_csv("kept.csv")
+        found, expected = (
+            run("sparse_regression", f"{name}.csv {self.COLUMNS} --top 12").splitlines()
+            for name in ("holed", "kept")
+        )
+        count = len(table) - len(kept)
+        assert numbers(found[0], "dropped") == [count, len(table), count - 3, 1, 1, 1]
+        assert found[1:] == expected
+
+    def test_the_help_needs_no_extras(self, monkeypatch, capsys):
+        hide(monkeypatch, "matplotlib", "pandas", "tqdm")
+        monkeypatch.setattr(sys, "argv", ["sparse_regression", "--help"])
+        with pytest.raises(SystemExit, match=r"^0$"):
+            runpy.run_path(str(EXAMPLES / "sparse_regression.py"), run_name="__main__")
+        assert "--group" in capsys.readouterr().out
 
     @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
     @pytest.mark.parametrize(("delimiter", "decimal"), [(";", ","), (",", ","), ("\t", ".")])
@@ -224,7 +251,8 @@ class TestSparseRegression:
             (b"y,x,g,h\n", "no rows below the header"),
             (b"y,x,g,h,x\n1,2,a,b,3\n", "'x' more than once"),
             (b"y,x,g,h\n1,5,2,a,b\n", "line 2 has 5 fields"),
-            (b"y,x,g,h\n\n1,2,,b\n", "line 3, column 'g': '' is a missing value"),
+            (b"y,x,g,h\n\n1,2,,b\n", "every row has an empty cell, most often in 'g'"),
+            (b"y,x,g,h\n1,2,a,b\n3,1,a,b\n2,5,a,b\n", "too few rows, or levels of 'g'"),
             (b"y,x,g,h\n1,high,a,b\n", "line 2, column 'x': 'high' is not a number"),
             (b'y,x,g,h\n1.5,2,a,b\n"1,200.5",2,a,b\n', "line 3, .* like -1234.5"),
             (b'y,x,g,h\n1,2,a,"b\n3,4,c,d\n', "quotation mark is never closed"),
