@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import GridSearchCV
@@ -16,7 +17,7 @@ from sklearn.utils.estimator_checks import estimator_checks_generator
 
 from woodbury_iter.sklearn import WoodburyRegressor
 
-from ..helpers.designs import design, forms, refit, some_weights
+from ..helpers.designs import design, dummies, forms, refit, some_weights
 
 
 def name(value):
@@ -56,6 +57,89 @@ def test_partial_fit_from_a_reused_buffer_equals_fit(rng, alpha, form):
     assert_allclose(
         estimator.fit(X[:9], y[:9]).coef_, refit(X[:9], y[:9], None, alpha)[0], atol=1e-9
     )
+
+
+def in_batches(estimator, X, y, w=None, size=10):
+    for start in range(0, len(y), size):
+        rows = slice(start, start + size)
+        estimator.partial_fit(X[rows], y[rows], None if w is None else w[rows])
+    return estimator
+
+
+@forms
+def test_partial_fit_keeps_no_rows(rng, form):
+    estimator, sizes = WoodburyRegressor(), []
+    for _ in range(70):
+        estimator.partial_fit(form(rng.standard_normal((500, 20))), rng.standard_normal(500))
+        sizes.append(len(pickle.dumps(estimator)))
+    assert max(sizes) < 500 * 20 * 8 / 2
+    assert max(sizes) <= 1.1 * sizes[0]
+
+
+@forms
+@pytest.mark.parametrize("alpha", [0, 3])
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize(("n", "targets"), [(5, 1), (5, 3), (300, 2)])
+def test_several_targets(rng, n, targets, intercept, alpha, form):
+    X, Y, w = rng.normal(size=(30, n)), rng.normal(size=(30, targets)), some_weights(rng, 30)
+    estimator = in_batches(WoodburyRegressor(alpha, intercept), form(X), Y, w)
+    coef, level, _ = zip(*(refit(X, y, w, alpha, intercept) for y in Y.T), strict=True)
+    assert_allclose(estimator.coef_, coef, atol=1e-10)
+    assert_allclose(estimator.intercept_, level, atol=1e-10)
+    assert estimator.predict(form(X)).shape == Y.shape
+    with pytest.raises(ValueError, match="y must have"):
+        estimator.partial_fit(form(X), np.hstack([Y, Y]))
+
+
+@forms
+def test_wide_data_gives_up_its_rows_once_it_is_tall(rng, form):
+    X, y, w = rng.normal(size=(900, 260)), rng.normal(size=900), some_weights(rng, 900)
+    estimator = in_batches(WoodburyRegressor(), form(X[:100]), y[:100], w[:100], 50)
+    assert_allclose(estimator.coef_, refit(X[:100], y[:100], w[:100])[0], atol=1e-10)
+    size = len(pickle.dumps(estimator.partial_fit(form(X[100:300]), y[100:300], w[100:300])))
+    in_batches(estimator, form(X[300:]), y[300:], w[300:], 200)
+    coef, level, _ = refit(X, y, w)
+    assert_allclose([*estimator.coef_, estimator.intercept_], [*coef, level], atol=1e-10)
+    assert len(pickle.dumps(estimator)) <= size
+
+
+def test_very_sparse_data_needs_no_triangle(rng):
+    labels, y = rng.permutation(9000) % 3000, rng.standard_normal(9000)
+    X = sp.eye_array(3000, format="csr")[labels]
+    estimator = in_batches(WoodburyRegressor(), X, y, size=3000)
+    assert_allclose(estimator.predict(X), (np.bincount(labels, y) / 3)[labels], atol=1e-10)
+    assert len(pickle.dumps(estimator)) < 3000**2
+
+
+@forms
+@pytest.mark.parametrize("size", [1, 7, 100])
+def test_partial_fit_keeps_the_digits_of_timestamps(rng, size, form):
+    X = np.column_stack([1.7e12 + np.arange(100), rng.standard_normal(100)])
+    y = np.arange(100) / 7 + rng.standard_normal(100)
+    estimator, (coef, level, _) = (
+        in_batches(WoodburyRegressor(), form(X), y, size=size),
+        refit(X, y),
+    )
+    assert_allclose([*estimator.coef_, estimator.intercept_], [*coef, level], rtol=1e-11)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_dummies_stay_dependent_over_many_batches(rng, dtype):
+    factors = [np.arange(3000) // 500, rng.integers(4, size=3000)]
+    X = np.hstack([rng.standard_normal((3000, 2)), *map(dummies, factors)]).astype(dtype)
+    y, w = rng.standard_normal(3000).astype(dtype), rng.uniform(0.2, 5, 3000)
+    estimator, (coef, level, _) = in_batches(WoodburyRegressor(), X, y, w, 6), refit(X, y, w)
+    assert estimator.coef_.dtype == dtype
+    tolerance = 1e3 * np.finfo(dtype).eps
+    assert_allclose([*estimator.coef_, estimator.intercept_], [*coef, level], atol=tolerance)
+
+
+def test_a_bad_or_weightless_batch_changes_nothing(rng):
+    X, y = design("plain", rng)
+    estimator = WoodburyRegressor().fit(X[:30], y[:30]).partial_fit(X, y, np.zeros(48))
+    with pytest.raises(ValueError, match="NaN"):
+        estimator.partial_fit(X * np.nan, y)
+    assert_allclose(estimator.partial_fit(X[30:], y[30:]).coef_, refit(X, y)[0])
 
 
 @pytest.mark.parametrize("change", [{"alpha": 50.0}, {"fit_intercept": False}])

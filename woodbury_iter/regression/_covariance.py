@@ -58,7 +58,7 @@ class Covariance:
     @property
     def freedom(self) -> int:
         """The degrees of freedom of the t statistics."""
-        return self.groups - 1 if self.clusters else self.residual_freedom
+        return max(self.groups - 1 if self.clusters else self.residual_freedom, 0)
 
     @cached_property
     def _labels(self) -> Sequence[Labels]:

@@ -217,6 +217,8 @@ class Data:
     @classmethod
     def of(cls, rows: Rows, ridge: float, intercept: bool, drops: bool) -> Data:
         (X, y, weights, factors, missing), n = rows, rows.X.matrix.shape[1]
+        if rows.missing.all():
+            raise ValueError("every row has a missing value: at least one row has to count")
         shifts = (intercept or factors) and weights.any()
         shift = find_shift(X.matrix, weights) if shifts else np.zeros(n)
         options = ridge, intercept and not factors, X.names, X.index_, X.coarse

@@ -56,7 +56,8 @@ class _Deletions:
     """The small solves for all groups: ``(I − H_g)⁺ e_g``, and the eigenvectors for 1."""
 
     def __init__(self, fitted: Fitted, hat: Hat, codes: Array, count: int) -> None:
-        m, e = len(codes), fitted.data.u * fitted.residuals
+        m, u = len(codes), fitted.data.u
+        e = np.where(u > 0, u * fitted.residuals, 0)  # a level without weight has no residuals
         self.order, sizes = (
             np.argsort(codes, kind="stable"),
             np.bincount(codes + 1, minlength=count + 1),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,18 +25,40 @@ class Labels(NamedTuple):
         return len(self.levels)
 
     def keys(self) -> list[Any]:
-        return list(self.levels) if self.levels.dtype.kind in "mM" else self.levels.tolist()
+        return _keys(self.levels)
 
     def of(self, other: Labels) -> Array:
         """Return our code for each row of ``other``, or −1."""
-        known = dict(zip(self.keys(), range(self.size), strict=True))
-        return np.array([known.get(key, -1) for key in other.keys()] + [-1])[other.codes]  # noqa: SIM118
+        own, new = map(_keys, _comparable(self.levels, other.levels))
+        known = dict(zip(own, range(self.size), strict=True))
+        return np.array([known.get(key, -1) for key in new] + [-1])[other.codes]
 
     def extended(self, other: Labels) -> Labels:
-        same = self.levels.dtype.kind == other.levels.dtype.kind
-        both = _coded(np.concatenate([self.levels, other.levels], dtype=None if same else object))
+        try:
+            both = _coded(np.concatenate(_comparable(self.levels, other.levels)))
+        except TypeError as error:
+            raise ValueError("absorb must hold labels of the same type as the model's") from error
         own, new = (np.append(part, -1) for part in np.split(both.codes, [self.size]))
         return Labels(np.append(own[self.codes], new[other.codes]), both.levels)
+
+
+def _keys(levels: Array) -> list[Any]:
+    return list(levels) if levels.dtype.kind in "mM" else levels.tolist()
+
+
+def _comparable(*levels: Array) -> list[Array]:
+    """Convert sets of levels to one type. Python's dates are equal to NumPy's only as NumPy's."""
+    if any(each.dtype.kind == "M" for each in levels):
+        levels = tuple(
+            each.astype("M8")
+            if each.dtype == object
+            and all(isinstance(key, date) and not getattr(key, "tzinfo", None) for key in each)
+            else each
+            for each in levels
+        )
+    same = len({each.dtype.kind for each in levels}) == 1
+    dtype = np.result_type(*levels) if same else object
+    return [each.astype(dtype, copy=False) for each in levels]
 
 
 def is_missing(value: Any) -> bool:
@@ -64,6 +87,8 @@ def _coded(values: Array) -> Labels:
 
 def _one(column: Any, name: str, m: int, index: Any) -> Labels:
     frames.check_aligned(column, name, index)
+    if getattr(column, "nlevels", 1) > 1:
+        raise TypeError(f"{name} is a MultiIndex; pass its to_frame(), or one of its levels")
     categorical = getattr(getattr(column, "array", column), "categories", None)
     if categorical is not None and len(column) == m:
         codes, used = np.asarray(getattr(column, "array", column).codes), np.asarray(categorical)

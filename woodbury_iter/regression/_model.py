@@ -183,9 +183,12 @@ class Model:
     def _columns(self, columns: Any) -> Array:
         named = [columns] if isinstance(columns, str) else columns
         if np.ndim(named) == 1 and any(isinstance(each, str) for each in named):
-            known = {name: j for j, name in enumerate(self._data.names or ())}
+            names = self._data.names or ()
+            known = {name: j for j, name in enumerate(names)}
             if unknown := [name for name in named if name not in known]:
                 raise ValueError(f"columns holds {unknown[0]!r}, which is no column name of X")
+            if len(known) < len(names) and (twice := [n for n in named if names.count(n) > 1]):
+                raise ValueError(f"columns holds {twice[0]!r}, which names several columns of X")
             return np.array([known[name] for name in named])
         return as_index(slice(None) if columns is None else columns, len(self.coef), "columns")
 
