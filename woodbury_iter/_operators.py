@@ -27,6 +27,24 @@ class BlockOperator(LinearOperator):
 
     def dot(self, x: Any) -> Any:
         # SciPy would drop a mask, compute a Dask array, and name no argument in its errors.
+        """Multiply, as SciPy's ``LinearOperator.dot`` does.
+
+        Parameters
+        ----------
+        x : array_like, LinearOperator or scalar
+            The right operand.
+
+        Returns
+        -------
+        ndarray or LinearOperator
+            The product: an operator, if ``x`` is one or is a scalar.
+
+        Examples
+        --------
+        >>> from woodbury_iter import PseudoinverseUpdate
+        >>> PseudoinverseUpdate([[1], [1]]).dot([1, 3]).round(12)
+        array([2.])
+        """
         if isinstance(x, LinearOperator) or np.isscalar(x):
             return super().dot(x)
         return self._matmat(x)

@@ -57,11 +57,14 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
     alpha : float
         The ridge penalty.
     fit_intercept : bool
+        Whether to fit an intercept, which is not penalised.
 
     Attributes
     ----------
     coef_ : (n_features,) or (n_targets, n_features) ndarray
+        The coefficients, with a row for each column of a 2-D ``y``.
     intercept_ : float or (n_targets,) ndarray
+        Zero without ``fit_intercept``.
 
     Examples
     --------
@@ -108,7 +111,28 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to these rows alone."""
+        """Fit to these rows alone.
+
+        Parameters
+        ----------
+        X : (n_samples, n_features) array_like, frame or sparse
+            The rows.
+        y : (n_samples,) or (n_samples, n_targets) array_like
+            Their targets.
+        sample_weight : float or (n_samples,) array_like, optional
+            Their non-negative weights, 1 by default.
+
+        Returns
+        -------
+        WoodburyRegressor
+            This estimator.
+
+        Examples
+        --------
+        >>> from woodbury_iter.sklearn import WoodburyRegressor
+        >>> WoodburyRegressor().fit([[0], [1]], [1, 3]).coef_.round(12)
+        array([2.])
+        """
         ridge, intercept = (
             as_number(self.alpha, "alpha"),
             as_flag(self.fit_intercept, "fit_intercept"),
@@ -128,7 +152,29 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Add rows. The result equals `fit` on all rows so far."""
+        """Add rows. The result equals `fit` on all rows so far.
+
+        Parameters
+        ----------
+        X : (n_samples, n_features) array_like, frame or sparse
+            The rows to add.
+        y : (n_samples,) or (n_samples, n_targets) array_like
+            Their targets.
+        sample_weight : float or (n_samples,) array_like, optional
+            Their non-negative weights, 1 by default.
+
+        Returns
+        -------
+        WoodburyRegressor
+            This estimator.
+
+        Examples
+        --------
+        >>> from woodbury_iter.sklearn import WoodburyRegressor
+        >>> estimator = WoodburyRegressor().partial_fit([[0], [1]], [1, 3])
+        >>> estimator.partial_fit([[2], [3]], [4, 8]).coef_.round(12)
+        array([2.2])
+        """
         if not hasattr(self, "_state"):
             return self.fit(X, y, sample_weight)
         if self._options != (self.alpha, self.fit_intercept):
@@ -144,6 +190,24 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         )
 
     def predict(self, X: Any) -> Array:
+        """Return ``X @ coef_.T + intercept_``.
+
+        Parameters
+        ----------
+        X : (n_samples, n_features) array_like, frame or sparse
+            Rows with the features of the fit.
+
+        Returns
+        -------
+        (n_samples,) or (n_samples, n_targets) ndarray
+            The predictions.
+
+        Examples
+        --------
+        >>> from woodbury_iter.sklearn import WoodburyRegressor
+        >>> WoodburyRegressor().fit([[0], [1]], [1, 3]).predict([[2]]).round(12)
+        array([5.])
+        """
         check_is_fitted(self)
         return validate_data(self, X, reset=False, **_ACCEPTED) @ self.coef_.T + self.intercept_
 

@@ -42,9 +42,11 @@ def fit(
     X : (m, n) array_like, frame, memory map or sparse
         Real numbers. It is held by reference, so do not change it while the model is in use.
     y : (m,) array_like
+        The response.
     weights : (m,) array_like, optional
         Non-negative. Rows of weight zero do not count.
     ridge : float
+        The non-negative weight of the penalty on ``β``.
     intercept : bool
         Whether to fit ``c``, which is not penalised. Sparse data stays sparse.
     backend : callable
@@ -57,6 +59,7 @@ def fit(
     Returns
     -------
     Model
+        The fit, which can be changed and diagnosed.
 
     Examples
     --------
@@ -79,7 +82,15 @@ def fit(
 
 
 class Model:
-    """An immutable linear model. Make one with `fit`."""
+    """An immutable linear model. Make one with `fit`.
+
+    Examples
+    --------
+    >>> from woodbury_iter.regression import fit
+    >>> model = fit([[0], [1], [2], [3]], [1, 3, 4, 8])
+    >>> model
+    <Model: 4 rows, 1 columns, rank 1, on DenseQR>
+    """
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted, self._data = fitted, fitted.data
@@ -92,12 +103,28 @@ class Model:
 
     @property
     def coef(self) -> Array:
-        """``β``, without the intercept."""
+        """``β``, without the intercept.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> model = fit([[0], [1], [2], [3]], [1, 3, 4, 8])
+        >>> model.coef.round(12)
+        array([2.2])
+        """
         return self._read_only(self._fitted.coef)
 
     @property
     def intercept(self) -> float:
-        """``c``; 0 if none was fitted."""
+        """``c``; 0 if none was fitted.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> model = fit([[0], [1], [2], [3]], [1, 3, 4, 8])
+        >>> round(float(model.intercept), 12)
+        0.7
+        """
         return self._fitted.intercept
 
     @cached_property
@@ -105,6 +132,13 @@ class Model:
         """For each absorbed factor, a mapping from label to estimate.
 
         With several factors only their sums are identified.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> model = fit([[0], [1], [0], [1]], [1, 3, 5, 7], absorb=["a", "a", "b", "b"])
+        >>> {label: round(float(value), 12) for label, value in model.effects[0].items()}
+        {'a': 1.0, 'b': 5.0}
         """
         fitted, tables = self._fitted, []
         level = -float(self._data.shift @ fitted.coef)
@@ -124,12 +158,26 @@ class Model:
         """The rank of the weighted ``X``, less the intercept or the absorbed effects.
 
         With a ridge it is that of the penalised problem. None if the backend cannot know.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> fit([[0, 0], [1, 2], [2, 4]], [1, 3, 5]).rank
+        1
         """
         return self._fitted.problem.fallbacks.rank()
 
     @property
     def residuals(self) -> Array:
-        """``y`` less the predictions, unweighted."""
+        """``y`` less the predictions, unweighted.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> model = fit([[0], [1], [2], [3]], [1, 3, 4, 8])
+        >>> model.residuals.round(12)
+        array([ 0.3,  0.1, -1.1,  0.7])
+        """
         return self._read_only(self._by_row(self._fitted.residuals))
 
     def _check_absorb(self, count: int) -> None:
@@ -139,7 +187,27 @@ class Model:
             )
 
     def predict(self, X: Any, *, absorb: Any = None) -> Array:
-        """Return ``c + X β``, with the effects of the labels ``absorb``; NaN for an unseen one."""
+        """Return ``c + X β``, with the effects of the labels ``absorb``; NaN for an unseen one.
+
+        Parameters
+        ----------
+        X : (k, n) array_like, frame or sparse
+            New rows, with the columns of the fit.
+        absorb : (k,) array_like, list of those, or frame, optional
+            Their labels, which are needed if, and only if, the model has fixed effects.
+
+        Returns
+        -------
+        (k,) ndarray
+            The prediction for each row.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> model = fit([[0], [1], [2], [3]], [1, 3, 4, 8])
+        >>> model.predict([[10]]).round(12)
+        array([22.7])
+        """
         design, fitted = self._data.new_rows(X), self._fitted
         rows = shifted(design.matrix, self._data.shift)
         given = (
@@ -155,7 +223,25 @@ class Model:
         return result.astype(np.promote_types(self._dtype, rows.dtype), copy=False)
 
     def without(self, rows: Any) -> Model:
-        """Return the model without some rows, given by any NumPy index."""
+        """Return the model without some rows, given by any NumPy index.
+
+        Parameters
+        ----------
+        rows : int, array_like of int or bool, or slice
+            The rows to remove, by position. At least one must remain.
+
+        Returns
+        -------
+        Model
+            The fit to the other rows. This model is left as it was.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> model = fit([[0], [1], [2], [3]], [1, 3, 4, 8])
+        >>> model.without([3]).coef.round(12)
+        array([1.5])
+        """
         m = len(self._data.y)
         frames.check_aligned(rows, "rows", self._data.index)
         rows = np.unique(as_index(rows, m, "rows"))
@@ -164,7 +250,31 @@ class Model:
         return Model(self._fitted.without(rows)) if len(rows) else self
 
     def extended(self, X: Any, y: Any, weights: Any = None, *, absorb: Any = None) -> Model:
-        """Return the model with more rows, which are copied."""
+        """Return the model with more rows, which are copied.
+
+        Parameters
+        ----------
+        X : (k, n) array_like, frame or sparse
+            New rows, with the columns of the fit.
+        y : (k,) array_like
+            Their responses.
+        weights : (k,) array_like, optional
+            Their non-negative weights, 1 by default.
+        absorb : (k,) array_like, list of those, or frame, optional
+            Their labels, which are needed if, and only if, the model has fixed effects.
+
+        Returns
+        -------
+        Model
+            The fit to the old rows and then the new. This model is left as it was.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> model = fit([[0], [1], [2], [3]], [1, 3, 4, 8])
+        >>> model.extended([[4]], [9]).coef.round(12)
+        array([2.1])
+        """
         rows = as_rows(self._data.new_rows(X, copy=True), y, weights, absorb, self._data.drops)
         self._check_absorb(len(rows.factors))
         return Model(self._fitted.extended(rows)) if len(rows.y) else self
@@ -207,11 +317,37 @@ class Model:
         return labels
 
     def leverage(self) -> Array:
-        """Return the diagonal of the hat matrix, with the share of the intercept or effects."""
+        """Return the diagonal of the hat matrix, with the share of the intercept or effects.
+
+        Returns
+        -------
+        (m,) ndarray
+            How far each row's prediction follows its own ``y``, from 0 to 1.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> model = fit([[0], [1], [2], [3]], [1, 3, 4, 8])
+        >>> model.leverage().round(12)
+        array([0.7, 0.3, 0.3, 0.7])
+        """
         return self._by_row(self._leverage)
 
     def loo_residuals(self) -> Array:
-        """Return each row's unweighted residual under the fit without it; NaN at leverage 1."""
+        """Return each row's unweighted residual under the fit without it; NaN at leverage 1.
+
+        Returns
+        -------
+        (m,) ndarray
+            Each ``y`` less its prediction from the other rows.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> model = fit([[0], [1], [2], [3]], [1, 3, 4, 8])
+        >>> model.loo_residuals().round(3)
+        array([ 1.   ,  0.143, -1.571,  2.333])
+        """
         return self._by_row(self._loo_residuals())
 
     def leave_out(self, groups: Any = None, *, columns: Any = None) -> Array:
@@ -224,10 +360,23 @@ class Model:
         columns : index or names, optional
             The coefficients to return.
 
+        Returns
+        -------
+        ndarray
+            One row for each group, and one column for each of ``columns``.
+
         Notes
         -----
         Each row equals ``without(group).coef``, also where a group takes its own dummy
         with it. It is NaN if no row of positive weight would remain.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> model = fit([[0], [1], [2], [3]], [1, 3, 4, 8])
+        >>> model.leave_out(["a", "a", "b", "b"]).round(12)
+        array([[4.],
+               [2.]])
         """
         each, wanted = np.arange(len(self._data.y)), self._columns(columns)
         (labels,) = self._groups(groups, 1) or [Labels(each, each)]
@@ -260,10 +409,22 @@ class Model:
         columns : index or names, optional
             The coefficients to return; the cost grows with their number.
 
+        Returns
+        -------
+        ndarray
+            One for each of ``columns``; by default, for each entry of ``coef``.
+
         Notes
         -----
         The result is NaN for a coefficient that is not identified, without residual degrees
         of freedom, and in ``"HC3"`` for a coefficient that depends on a row of leverage 1.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> model = fit([[0], [1], [2], [3]], [1, 3, 4, 8])
+        >>> model.standard_errors().round(3), model.standard_errors("HC3").round(3)
+        (array([0.424]), array([0.778]))
         """
         errors = self._covariance(kind, groups).errors(self._columns(columns))
         return errors.astype(self._dtype, copy=False)
@@ -271,14 +432,60 @@ class Model:
     def covariance(
         self, kind: str = "classical", *, groups: Any = None, columns: Any = None
     ) -> Array:
-        """Return the matrix whose diagonal is `standard_errors` squared."""
+        """Return the matrix whose diagonal is `standard_errors` squared.
+
+        Parameters
+        ----------
+        kind : {"classical", "HC1", "HC3", "jackknife", "CRV3"}
+            As for `standard_errors`.
+        groups : (m,) array_like, optional
+            Clusters, as for `standard_errors`.
+        columns : index or names, optional
+            The coefficients to include; by default, all.
+
+        Returns
+        -------
+        ndarray
+            The estimated covariance of those coefficients, with a row and a column for each.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> model = fit([[0], [1], [2], [3]], [1, 3, 4, 8])
+        >>> model.covariance().round(12)
+        array([[0.18]])
+        """
         matrix = self._covariance(kind, groups).matrix(self._columns(columns))
         return matrix.astype(self._dtype, copy=False)
 
     def summary(
         self, kind: str = "classical", *, groups: Any = None, columns: Any = None
     ) -> Summary:
-        """Return the table of estimates, errors, t, p and 95 % intervals."""
+        """Return the table of estimates, errors, t, p and 95 % intervals.
+
+        Parameters
+        ----------
+        kind : {"classical", "HC1", "HC3", "jackknife", "CRV3"}
+            As for `standard_errors`.
+        groups : (m,) array_like, optional
+            Clusters, as for `standard_errors`.
+        columns : index or names, optional
+            The coefficients to include; by default, all.
+
+        Returns
+        -------
+        Summary
+            It prints as a table, and has ``names``, ``estimate``, ``error``, ``t``, ``p``,
+            ``interval`` and ``to_frame()``. An intercept has the first row.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> model = fit([[0], [1], [2], [3]], [1, 3, 4, 8])
+        >>> table = model.summary()
+        >>> table.names, table.p.round(3)
+        (('intercept', 'x0'), array([0.471, 0.035]))
+        """
         fitted, data, n = self._fitted, self._data, len(self.coef)
         covariance, wanted = self._covariance(kind, groups), self._columns(columns)
         wanted = np.append(n, wanted) if data.intercept else wanted

@@ -34,8 +34,16 @@ class RollingResult:
     Attributes
     ----------
     coef : (windows, n) ndarray
+        The coefficients of each window, without the intercept.
     intercept : (windows,) ndarray
         Zeros if no intercept was fitted.
+
+    Examples
+    --------
+    >>> from woodbury_iter.regression import rolling
+    >>> result = rolling([[0], [1], [2], [3]], [1, 3, 4, 8], window=2, step=2)
+    >>> result.coef[:, 0].round(12), result.intercept.round(12)
+    (array([2., 4.]), array([ 1., -4.]))
     """
 
     coef: Array
@@ -48,12 +56,26 @@ def rolling(X: Any, y: Any, window: int, *, step: int = 1, intercept: bool = Tru
     Parameters
     ----------
     X : (m, n) array_like, frame, memory map or sparse
+        Real numbers, with the rows in order.
     y : (m,) array_like
+        The response.
     window : int
         Rows in a window. Where they do not determine ``coef``, it has the least norm.
     step : int
         Rows from the start of one window to the next.
     intercept : bool
+        Whether to fit one in each window.
+
+    Returns
+    -------
+    RollingResult
+        The fits of the ``(m − window) // step + 1`` windows.
+
+    Examples
+    --------
+    >>> from woodbury_iter.regression import rolling
+    >>> rolling([[0], [1], [2], [3]], [1, 3, 4, 8], window=2).coef[:, 0].round(12)
+    array([2., 1., 4.])
     """
     design, window, step = as_design(X), as_count(window, "window"), as_count(step, "step")
     y = as_vector(y, "y", design.matrix.shape[0], design.index_)

@@ -28,6 +28,13 @@ class Summary:
         The degrees of freedom of ``t``.
     facts : dict
         The kind of error, the counts and R².
+
+    Examples
+    --------
+    >>> from woodbury_iter.regression import fit
+    >>> table = fit([[0], [1], [2], [3]], [1, 3, 4, 8]).summary()
+    >>> table.names, table.estimate.round(12)
+    (('intercept', 'x0'), array([0.7, 2.2]))
     """
 
     names: tuple[Any, ...]
@@ -38,18 +45,42 @@ class Summary:
 
     @property
     def t(self) -> Array:
-        """Each estimate over its standard error."""
+        """Each estimate over its standard error.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> table = fit([[0], [1], [2], [3]], [1, 3, 4, 8]).summary()
+        >>> table.t.round(2)
+        array([0.88, 5.19])
+        """
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.estimate / self.error
 
     @property
     def p(self) -> Array:
-        """Two-sided p-values."""
+        """Two-sided p-values.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> table = fit([[0], [1], [2], [3]], [1, 3, 4, 8]).summary()
+        >>> table.p.round(3)
+        array([0.471, 0.035])
+        """
         return 2 * stdtr(self.freedom if self.freedom > 0 else np.nan, -np.abs(self.t))
 
     @property
     def interval(self) -> Array:
-        """The 95 % confidence intervals, one in each row."""
+        """The 95 % confidence intervals, one in each row.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> table = fit([[0], [1], [2], [3]], [1, 3, 4, 8]).summary()
+        >>> table.interval[1].round(2)
+        array([0.37, 4.03])
+        """
         width = stdtrit(self.freedom if self.freedom > 0 else np.nan, 0.975) * self.error
         return np.column_stack([self.estimate - width, self.estimate + width])
 
@@ -57,7 +88,20 @@ class Summary:
         return np.column_stack([self.estimate, self.error, self.t, self.p, self.interval])
 
     def to_frame(self) -> Any:
-        """Return the table as a pandas frame."""
+        """Return the table as a pandas frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each of ``names``.
+
+        Examples
+        --------
+        >>> from woodbury_iter.regression import fit
+        >>> table = fit([[0], [1], [2], [3]], [1, 3, 4, 8]).summary()
+        >>> list(table.to_frame().columns)
+        ['estimate', 'error', 't', 'p', 'lower', 'upper']
+        """
         try:
             import pandas as pd
         except ImportError as error:
