@@ -89,7 +89,7 @@ class RecursiveLeastSquares:
         self._eps = float(np.finfo(self._dtype).eps)
         default = NOISE * float(np.finfo(row_type).eps)
         self._cutoff = default if self._rcond is None else self._rcond
-        self._is_plain = row_type == self._dtype == float and not self._tail  # the quick case
+        self._is_plain = row_type == self._dtype == np.float64 and not self._tail  # and quick
         if self._dtype.kind == "c":
             self._buffer = self._buffer.astype(complex, copy=False)
 

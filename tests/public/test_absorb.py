@@ -445,3 +445,10 @@ def test_the_data_is_left_as_it_was(rng, form):
         array.flags.writeable = False
     for missing in "raise", "drop":
         fit(form(X), y, weights=w, absorb=factors, missing=missing).summary("CRV3")
+
+
+def test_labels_that_no_rows_connect_predict_nan(rng):
+    worker, firm = np.repeat([0, 1, 2, 3], 4), np.tile([0, 1], 8) + np.repeat([0, 2], 8)
+    x = rng.standard_normal((16, 1))
+    model = fit(x, 2 * x[:, 0] + worker + 10 * firm, absorb=[worker, firm])
+    assert_allclose(model.predict([[1], [1]], absorb=[[1, 1], [1, 2]]), [13, np.nan])

@@ -15,7 +15,7 @@ from .._methods.rank_rule import NOISE
 from .._problem.editing import centered
 from .._problem.problem import Problem
 from .._support import memory
-from .._support.linalg import EPS, Array, nonzero, norms, qr_triangle
+from .._support.linalg import EPS, Array, nonzero, norms, probes, qr_triangle
 from ._data import Data, Rows, find_shift, shifted
 from ._effects import Effects
 from ._fitted import Fitted
@@ -29,6 +29,8 @@ NEARLY_EXPLAINED, ROUNDS = 1e-3, 2
 # A sparse X stays so if it has this many entries as a dense one, and the smaller factors have
 # no more levels than this.
 LARGE, FEW_LEVELS = 2**22, 200
+# Null effects that add up to more than this show labels that are not connected.
+UNCONNECTED = 1e-5
 
 
 class Absorbed(Fitted):
@@ -105,6 +107,18 @@ class Absorbed(Fitted):
 
     def effects_at(self, codes: Sequence[Array]) -> Array:
         return np.sum([each[at] for each, at in zip(self.values, codes, strict=True)], axis=0)
+
+    @cached_property
+    def _null_effects(self) -> list[Array]:
+        """Random effects of order 1 that add up to zero in every row that counts."""
+        drawn = [probes(each.size, 1, seed=20 + k) for k, each in enumerate(self.data.factors)]
+        total = np.sum([z[at] for z, at in zip(drawn, self.effects.codes, strict=True)], axis=0)
+        return [(z - found)[:, 0] for z, found in zip(drawn, self._remove(total), strict=True)]
+
+    def identified_effects(self, codes: Sequence[Array]) -> Array:
+        """As `effects_at`, but NaN for labels that no rows connect, whose sum is arbitrary."""
+        moved = np.sum([z[at] for z, at in zip(self._null_effects, codes, strict=True)], axis=0)
+        return np.where(np.abs(moved) < UNCONNECTED, self.effects_at(codes), np.nan)
 
     def predicted(self, rows: Array, other: Data) -> Array:
         codes = [each.codes[rows] for each in other.factors]

@@ -29,6 +29,8 @@ from ._labels import Labels
 
 # Columns of G⁺ solved for at a time, which keeps the temporaries small.
 GRAM_BATCH = 128
+# Less than this share of y is rounding, of which no R² can be told.
+EXPLAINED = 1e-14
 
 
 def prepared(X: Matrix, like: Matrix, damp: float | None, backend: Callable[[Any], Any]) -> Problem:
@@ -104,9 +106,10 @@ class Fitted:
         totals["R²"] = y - np.average(y, weights=u * u) if centres else y
         if self.effects:
             totals["within R²"] = self.target[rows]
+        floor = EXPLAINED * norms((u * y)[:, None])[0]
         left, *sizes = norms(u[:, None] * np.column_stack([self.residuals[rows], *totals.values()]))
         return {
-            k: float(1 - (left / s) ** 2) if s else np.nan
+            k: float(1 - (left / s) ** 2) if s > floor else np.nan
             for k, s in zip(totals, sizes, strict=True)
         }
 

@@ -218,7 +218,7 @@ class Model:
         self._check_absorb(len(given))
         result = fitted.level + fitted.deviations(rows)
         if isinstance(fitted, Absorbed):
-            result += fitted.effects_at(list(map(Labels.of, self._data.factors, given)))
+            result += fitted.identified_effects(list(map(Labels.of, self._data.factors, given)))
         result[design.missing] = np.nan
         return result.astype(np.promote_types(self._dtype, rows.dtype), copy=False)
 
