@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
+from importlib import import_module
 from itertools import pairwise
 from operator import methodcaller
 from typing import Any
 from uuid import uuid4
 
 import dask
+import dask.threaded
 import numpy as np
 import scipy.sparse as sp
-from dask.base import compute
+from dask.base import compute, get_scheduler
 from dask.delayed import delayed
 
 from .._support.linalg import Array, double, norms
@@ -33,6 +37,8 @@ FAN_IN = 8
 SAME_VALUES_POWER = 0.7
 # Edits that nest within a task before they become one of their own, which bounds recursion.
 MAX_NESTING = 16
+# A chunk with fewer columns needs a second fingerprint, since one could be near zero by chance.
+NARROW = 8
 
 
 def _later(function: Callable[..., Any], *arguments: Any) -> list[Any]:
@@ -66,9 +72,41 @@ def _task(call: list[Any]) -> Any:
     return delayed(_run, pure=False)(call)
 
 
+class _OneBlasThread:
+    """Dask's threads already fill the cores, and BLAS threads under them only collide."""
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.limit = threading.Lock(), 0, ExitStack()
+
+    @cached_property
+    def pools(self) -> Any:
+        with suppress(ImportError):
+            return import_module("threadpoolctl").ThreadpoolController()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self.lock:
+            if self.users == 0 and self.pools and get_scheduler() in (None, dask.threaded.get):
+                self.limit.enter_context(self.pools.limit(limits=1, user_api="blas"))
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if self.users == 0:
+                    self.limit.close()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
 def _compute(*tasks: Any) -> tuple[_Result, ...]:
     # Setting an option of a package not yet imported would wipe its defaults on exit.
-    with dask.config.set(_SETTINGS if "distributed" in sys.modules else {}):
+    with (
+        dask.config.set(_SETTINGS if "distributed" in sys.modules else {}),
+        _ONE_BLAS_THREAD.held(),
+    ):
         return tuple(compute(*tasks))
 
 
@@ -98,7 +136,7 @@ class _Source:
 
 def _read(key: tuple[str, int], dtype: np.dtype[Any], *chunks: Any) -> _Result:
     piece = _wrap(dtype, *chunks)
-    weights = np.random.default_rng(0).random((piece.shape[0], 2)) - 0.5
+    weights = np.random.default_rng(0).random((piece.shape[0], 1 + (piece.shape[1] < NARROW))) - 0.5
     with np.errstate(invalid="ignore", over="ignore"):
         return _Result(piece, {key: piece.rmatmat(weights).T})
 

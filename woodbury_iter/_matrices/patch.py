@@ -239,9 +239,12 @@ class Patch:
 
     def _parts(self, parts: tuple[Matrix, ...]) -> list[Matrix]:
         axis, lead = self.axis, parts[0]
+        appends = len(self.dropped) + len(self.scaled) == 0 and len(self.pieces) == 1
+        if appends and not (axis or parts[1:]) and isinstance(lead, Sparse):
+            return [Sparse(sp.vstack([lead.sparse(), self.pieces[0].lines().sparse()], "csr"))]
         if isinstance(lead, Dense) and self.length * lead.shape[1 - axis] <= BLOCK_ENTRIES:
             core = Sum(parts) if parts[1:] else lead
-            if len(self.dropped) + len(self.scaled) == 0 and len(self.pieces) == 1:  # appended
+            if appends:
                 new = self.pieces[0].lines().dense()
                 return [Dense(np.concatenate([core.dense(), adjoint(new) if axis else new], axis))]
             lines = self.dense_lines(core.adjoint() if axis else core, np.arange(self.length))

@@ -182,6 +182,8 @@ class View(Matrix):
     def scales(self) -> Array:
         if self.L is None and self.R is not None and self.explicit:
             return abs(self.R) @ self.core.scales
+        if self.L is not None and self.explicit and 2 * self.L.nnz < self.shape[0]:  # mostly zeros
+            return self.rows(np.flatnonzero(np.diff(self.L.indptr))).scales
         return super().scales
 
     def matmat(self, X: Array) -> Array:

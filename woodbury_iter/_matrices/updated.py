@@ -164,15 +164,21 @@ class Sum(Matrix):
         return self.parts[0].sweep(reassembled, combine, *self.terms[1:], *beside)
 
     @cached_property
+    def stored_scales(self) -> Array:
+        return reduce(np.hypot, (part.scales for part in self.parts))
+
+    @cached_property
     def scales(self) -> Array:
-        scales = reduce(np.hypot, (part.scales for part in self.parts))
-        return reduce(np.add, (term.scales for term in self.updates), scales)
+        return reduce(np.add, (term.scales for term in self.updates), self.stored_scales)
 
 
 def plus(matrix: Matrix, term: LowRank) -> Sum:
     """Return ``matrix + term``."""
     parts, updates = matrix.split()
-    return Sum(parts, stack(updates, term))
+    total = Sum(parts, stack(updates, term))
+    if parts[1:] and not updates and "scales" in vars(matrix):  # which saves a pass
+        total.stored_scales = matrix.scales
+    return total
 
 
 def exact_scales(matrix: Matrix) -> Array:

@@ -99,6 +99,8 @@ class Fallbacks:
         if self.renting or 0 in self.matrix.shape:
             return None
         for way in (UPDATED, AFRESH, DENSE)[afresh:]:
+            if way in self._factorizations and not self._factorizations[way]:
+                continue
             if way == DENSE and self._inverse(TRIAL):
                 break
             factorization = self._factorization(way)

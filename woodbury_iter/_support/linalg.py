@@ -1,5 +1,6 @@
 """Small dense helpers. Vectors travel in blocks: 2-D arrays in double precision."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -172,7 +173,8 @@ def qr_triangle(X: Array) -> Array:
 
 def log_volume(diagonal: Array) -> float:
     """Return the logarithm of the absolute product, or NaN if that is zero."""
-    return float(np.log(np.abs(diagonal)).sum()) if diagonal.all() else np.nan
+    sizes = np.abs(diagonal).ravel().tolist()
+    return sum(map(math.log, sizes), 0.0) if all(sizes) else np.nan
 
 
 def invert_triangle(R: Array) -> Array:

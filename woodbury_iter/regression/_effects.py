@@ -27,8 +27,6 @@ from ._labels import Labels
 TOLERANCE = 1e-12
 # Iterations before the Schur complement is factorised, and after.
 PATIENCE, FACTORED = 1500, 200
-# It is formed if that costs at most this many products with its factors.
-FORMING = 60
 # Relative shifts of its diagonal: above its rounding errors, and for the factor.
 SHIFT, FACTOR_SHIFT = 4 * EPS, 1e-11
 
@@ -70,7 +68,7 @@ class Effects:
 
     @cached_property
     def _terms(self) -> tuple[sp.csr_array, sp.csr_array]:
-        """``C`` and ``E`` with the scaled Schur complement ``C − EᵀE``; ``E`` may be empty."""
+        """``C`` and ``E`` with the scaled Schur complement ``C − EᵀE``."""
         own, w = np.concatenate([self.totals[k] for k in self.others]), self.weights
         C, starts = sp.diags_array(own * (1 + SHIFT), format="csr"), self._starts
         for a, k in enumerate(self.others):
@@ -81,10 +79,7 @@ class Effects:
         D, E = sp.diags_array(self.unit[:, 0], format="csr"), self.B.copy()
         E.data *= np.repeat(nonzero(self.totals[self.first]) ** -0.5, np.diff(E.indptr))
         E.data *= self.unit[E.indices, 0]
-        C = sp.csr_array(D @ C @ D)
-        if sparsity.gram_products(E) > FORMING * E.nnz:
-            return C, E
-        return sp.csr_array(C - E.T.tocsr() @ E), E[:0]
+        return sp.csr_array(D @ C @ D), E
 
     @cached_property
     def _starts(self) -> Array:
@@ -100,14 +95,15 @@ class Effects:
     def _solve(self, G: Array, target: Array) -> Array:
         """Solve with the Schur complement, until each residual is below its ``target``."""
         (C, E), X = self._terms, np.zeros_like(G)
+        Et = E.T
 
-        def schur(Y: Array) -> Array:
-            return C @ Y - E.T @ (E @ Y) if E.nnz else C @ Y
+        def schur(Y: Array) -> Array:  # SciPy's product with one vector is much the quicker
+            return np.array([C @ y - Et @ (E @ y) for y in Y.T]).T
 
         active = np.ones(G.shape[1], bool)
         for budget in PATIENCE, FACTORED:
             M = self._factor() if budget == FACTORED else None
-            steps = islice(conjugate_gradients(schur, M, G), budget)
+            steps = islice(conjugate_gradients(schur, M, np.asfortranarray(G)), budget)
             for step in tracked(steps, "iterations", counted=False):
                 done = active & (
                     (norms(G - schur(step.x)) if M else step.residual)

@@ -89,7 +89,7 @@ class SquareRoot(Factorization):
 def embedded(core: Core, live: Array, scales: Array) -> InverseFactor:
     """Return the factor whose ``core`` covers the ``live`` columns; the others are zero."""
     n = len(live)
-    F = ProductForm(core)
+    F = core if isinstance(core, ProductForm) else ProductForm(core)
     if not live.all():
         F = F.select(np.where(live, np.cumsum(live) - 1, -1))
     N = np.zeros((n, 0)) if live.all() else selector(np.flatnonzero(~live), n).T
