@@ -32,6 +32,8 @@ QR_SUSPECT = 1e3
 QR_ERROR = 8
 # The Gram matrix is tried for a matrix this many times taller than wide, and with m n² this large.
 GRAM_ASPECT, GRAM_FLOPS = 10, 1e7
+# A distributed matrix is sampled in this first part of its rows.
+WORKERS_SHARE = 8
 # It is used up to this ‖R⁻¹‖ and this defect, where one step of refinement is enough.
 GRAM_CONDITION, GRAM_DEFECT = 1e3, 1e-8
 
@@ -71,8 +73,10 @@ def _by_gram(matrix: Matrix, settings: Settings) -> SquareRoot | None:
     if m < GRAM_ASPECT * n or m * n * n < GRAM_FLOPS or not in_safe_range(d):
         return None
     count = max(2 * n, min(m // 32, 256))
-    step = 1 if matrix.distributed else m // count  # a worker must compute a chunk to read from it
-    sample = matrix.rows(np.arange(count) * step).dense()
+    # A worker must compute a chunk to read from it. The jitter is for periodic designs.
+    step = max(m // count // (WORKERS_SHARE if matrix.distributed else 1), 1)
+    jitter = np.random.default_rng(0).integers(step, size=count)
+    sample = matrix.rows(np.arange(count) * step + jitter).dense()
     if _inverse_cholesky(adjoint(sample) @ sample * (m / count), d) is None:
         return None
     if (inverse := _inverse_cholesky(gram_matrix(matrix), d)) is None:
