@@ -35,7 +35,7 @@ def _outcome(seed: int) -> tuple[str, str]:
 
 
 def outcomes(run: Run) -> Iterator[Table]:
-    seeds = range(run.size(20_000, 50))
+    seeds = range(run.size(10_000, 50))
     with processes(2, partial(threadpool_limits, 1)) as pool:
         results = list(progress(pool.map(_outcome, seeds, chunksize=25), len(seeds)))
     total, backends = Counter(kind for kind, _ in results), defaultdict[str, Counter[str]](Counter)

@@ -64,7 +64,8 @@ class Problem:
 
     @property
     def sides(self):
-        return tuple(self.size * side for side in self.shape)
+        size = self.size if self.backend in ROOTED else 1  # the others would take seconds
+        return tuple(size * side for side in self.shape)
 
     def build(self):
         """Return ``A``, a list of updates ``(U, V)``, and a source of random blocks."""

@@ -9,8 +9,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from woodbury_iter._matrices.base import selector
 from woodbury_iter._matrices.edited import Difference, Edited
-from woodbury_iter._matrices.patch import Edit
 from woodbury_iter._matrices.inputs import as_matrix
+from woodbury_iter._matrices.patch import Edit
 from woodbury_iter._matrices.proxies import Flipped, Surrogate
 from woodbury_iter._matrices.stored import Dense, Sparse, View
 from woodbury_iter._matrices.updated import LowRank, plus

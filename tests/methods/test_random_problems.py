@@ -48,3 +48,7 @@ def test_small_problems_by_the_methods_for_large_ones(seed, monkeypatch):
 def test_a_factor_that_only_preconditions_does_not_stop_the_adjoint_early():
     options = "full", 1e6, 1e-30, 1, "float64", "dominant rows", 0, "none", True, 1
     assert Problem("superlu", (60, 15), *options, seed=10000).outcome()[0] in ("right", "warned")
+
+
+def test_zero_columns_among_huge_ones_add_no_rank():
+    assert Problem.drawn(613).outcome() == ("right", "")

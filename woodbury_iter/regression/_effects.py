@@ -105,10 +105,10 @@ class Effects:
             M = self._factor() if budget == FACTORED else None
             steps = islice(conjugate_gradients(schur, M, np.asfortranarray(G)), budget)
             for step in tracked(steps, "iterations", counted=False):
-                done = active & (
-                    (norms(G - schur(step.x)) if M else step.residual)
-                    <= target + (EPS * norms(step.x) if M else 0)
-                )
+                left = step.residual
+                if M:  # the factor's norm would inflate what rounding puts into the null space
+                    left = norms(G - schur(step.x)) - SHIFT * C.diagonal().max() * norms(step.x)
+                done = active & (left <= target)
                 X[:, done], active = step.x[:, done], active & ~done
                 if not active.any():
                     return X

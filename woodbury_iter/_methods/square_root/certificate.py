@@ -18,6 +18,7 @@ from ..._support.linalg import (
     Array,
     Map,
     adjoint,
+    fill_zeros,
     largest,
     log_volume,
     nonzero,
@@ -77,7 +78,7 @@ def settle(
     """
     if X.shape[1] == 0:
         return factor
-    d = nonzero(factor.scales)[:, None]
+    d = fill_zeros(factor.scales)[:, None]
     previous, volume = np.inf, factor.volume
 
     def normalized(X: Array) -> Array:

@@ -12,7 +12,7 @@ from ..._matrices.base import Matrix
 from ..._matrices.passes import triangle
 from ..._matrices.stored import Dense
 from ..._matrices.updated import exact_scales
-from ..._support.linalg import Array, adjoint, largest, nonzero, orthonormalize
+from ..._support.linalg import Array, adjoint, fill_zeros, largest, nonzero, orthonormalize
 from ..._support.results import CheckFailed
 from ..product_form import ProductForm, Projected, Reflector
 from ..pseudoinverse import Goal, Pseudoinverse, Settings
@@ -61,7 +61,7 @@ def resettle(
     Each step of `settle` keeps ``F`` orthogonal to ``X`` in scaled units, which makes it
     a step of inverse iteration. ``factor`` need not be accurate.
     """
-    d, nothing = nonzero(factor.scales)[:, None], ProductForm.of(X[:, :0])
+    d, nothing = fill_zeros(factor.scales)[:, None], ProductForm.of(X[:, :0])
     patient = replace(settings, maxiter=None)
 
     def explain(X: Array) -> Array:
