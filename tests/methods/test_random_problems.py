@@ -52,3 +52,7 @@ def test_a_factor_that_only_preconditions_does_not_stop_the_adjoint_early():
 
 def test_zero_columns_among_huge_ones_add_no_rank():
     assert Problem.drawn(613).outcome() == ("right", "")
+
+
+def test_a_small_singular_value_beside_a_left_null_vector_is_kept():
+    assert Problem.drawn(5437).outcome()[0] in ("right", "warned")

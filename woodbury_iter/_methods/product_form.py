@@ -166,6 +166,8 @@ class ProductForm:
     def splice(self, out: Reflector | None = None, X: Array | None = None) -> ProductForm:
         """Return ``[B Q⊥, X]``: without the directions ``Q`` of ``out``, and with ``X``."""
         n, k = self.shape
+        if out is None and X is not None and (B := self._small) is not None:
+            return ProductForm.of(np.concatenate([B, X], axis=1))
         out, X = out or Reflector(np.zeros((k, 0))), np.zeros((n, 0)) if X is None else X
         q, p = out.width, X.shape[1]
         if q == p == 0:
@@ -179,8 +181,9 @@ class ProductForm:
     def select(self, source: Array) -> ProductForm:
         """Return the rows ``source``, where −1 stands for a row of zeros."""
         k, none = self.shape[1], np.zeros((len(source), 0))
-        if (B := self._small) is not None or k == 0:
-            B = np.zeros((self.shape[0], 0)) if B is None else B
+        if k == 0:
+            return ProductForm.of(none)
+        if (B := self._small) is not None:
             return ProductForm.of(np.concatenate([B, np.zeros((1, k))])[source])
         L = Stored(selector(source, self.shape[0]))
         return self._with(Stage(Reflector(np.zeros((k, 0))), none, none[:0], L), k)

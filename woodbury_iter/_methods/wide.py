@@ -67,10 +67,12 @@ class AdjointPseudoinverse(Pseudoinverse):
 # against each column it may look this much worse; beyond that, the SVD decides. A matrix
 # too large for a quick SVD is given more latitude.
 SMALL_SPREAD, LARGE_SPREAD, SMALL_ENTRIES = 8, 1e5, 2**22
+# One probe can all but miss one direction among a few.
+LEAK_PROBES = 4
 
 
 def _check_left_null_space(wide: Matrix, N: ProductForm, rcond: float) -> None:
-    y, d = N.apply(probes(N.shape[1], 1)), wide.scales
+    y, d = N.apply(probes(N.shape[1], LEAK_PROBES)), wide.scales
     leak = norms(wide.rmatmat(y) / nonzero(d)[:, None]) / norms(y)
     limit = SMALL_SPREAD if len(y) * len(d) <= SMALL_ENTRIES else LARGE_SPREAD
     spread = min(largest(d) * largest(1 / d[d > 0]), limit)

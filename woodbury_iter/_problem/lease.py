@@ -50,13 +50,16 @@ class Lease:
     weight: float = 1.0
     free: int = FREE_ITERATIONS
     spent: float = 0.0
+    known: float = 0.0  # the latest answer of ``price``
     over: bool = False
 
     def charge(self, seconds: float, outlook: float) -> None:
         """Pay for an iteration, given the seconds that the rest of the solve seems to need."""
-        urgency = outlook / (self.price(self.spent) or seconds)
+        urgency = outlook / (self.known or self.price(self.spent) or seconds)
         self.spent += self.weight * seconds * min(max(urgency, 1 / TRUST), TRUST)
-        if self.spent > self.price(self.spent):
+        if self.spent >= self.known:
+            self.known = self.price(self.spent)
+        if self.spent > self.known:
             self.over = True
             raise CheckFailed("plain iteration converges too slowly")
 

@@ -143,6 +143,8 @@ def estimate_norm(forward: Map, backward: Map, columns: int, steps: int = 2) -> 
 
 def norm_bound(X: Array) -> float:
     """Bound ``‖X‖`` by the 1-norm of ``XᴴX``, which is sharp for nearly orthogonal columns."""
+    if X.shape[1] == 1:
+        return largest(norms(X))
     size = float(np.abs(X[:, :1]).max(initial=0))
     unit = size if size > SAFE_MAX or 0 < size < SAFE_MIN else 1.0
     X = X if unit == 1 else X / unit

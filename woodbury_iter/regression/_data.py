@@ -15,7 +15,6 @@ from .._matrices.edited import Edited
 from .._matrices.inputs import as_array, as_block, check_finite, floating
 from .._matrices.patch import Edit
 from .._matrices.stored import Dense, Sparse
-from .._matrices.updated import Sum
 from .._support.linalg import Array
 from .._support.results import warn
 from ._labels import Labels, as_labels, is_missing
@@ -146,7 +145,7 @@ def _sample(X: Matrix, weights: Array, also: Array) -> tuple[Array, Array, Array
     """Return the columns that look full or are in ``also``, with typical values and spreads."""
     active = np.flatnonzero(weights)
     picks = active[np.linspace(0, len(active) - 1, min(SAMPLE, len(active))).astype(int)]
-    sample = Sum(*X.split()).rows(picks)
+    sample = X.rows(picks)
     full = np.flatnonzero(sample.rows(np.array([0, len(picks) - 1])).dense().all(axis=0) | also)
     values = sample.select(1, selector(full, X.shape[1])).dense()
     typical = np.sort(values, axis=0)[len(values) // 2]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ class Analysis:
     def bytes(self) -> float:
         return SPARSE_BYTES * float(self.head.sum()) + DENSE_BYTES * self.corner**2
 
-    @property
+    @cached_property
     def seconds(self) -> float:
         return _seconds(self.head, self.corner)
 

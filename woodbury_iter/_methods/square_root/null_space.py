@@ -92,20 +92,22 @@ class ImplicitBasis(ProductForm):
     def _with(self, stage: Stage, k: int) -> ProductForm:
         return ImplicitBasis(self.core, (*self.stages, stage), k)
 
+    def round(self, X: Array) -> tuple[Array, float]:
+        """Return the part of ``X`` in the null space, to a tolerance, and that."""
+        near: ProductForm = self  # beside weak directions, Z is far from null
+        if self.core.factor.stretch <= 1:
+            near = ProductForm(self.core.rough, self.stages, self.shape[1])
+        C = self.apply_adjoint(X)
+        needed = np.min(EPS * norms(X) / nonzero(norms(C)), initial=ROUGHEST) / 4
+        tolerance = max(float(needed), ROUND_TOLERANCE)
+        Y = solve_by_cg(lambda Y: near.apply_adjoint(near.apply(Y)), C, tolerance, ROUND_ITERATIONS)
+        return self.apply(Y), tolerance
+
     def project_out(self, X: Array) -> Array:
-        factor, rough = self.core.factor, ProductForm(self.core.rough, self.stages, self.shape[1])
-        near = self if factor.stretch > 1 else rough  # beside weak directions, Z is far from null
-        noise = NOISE_SLACK * EPS * max(factor.scaled_norm, 1.0)
+        noise = NOISE_SLACK * EPS * max(self.core.factor.scaled_norm, 1.0)
         previous, done = None, np.zeros(X.shape[1], bool)
-
-        def gram(Y: Array) -> Array:
-            return near.apply_adjoint(near.apply(Y))
-
         for _ in range(MAX_ROUNDS):
-            C = self.apply_adjoint(X)
-            needed = np.min(EPS * norms(X) / nonzero(norms(C)), initial=ROUGHEST) / 4
-            tolerance = max(float(needed), ROUND_TOLERANCE)
-            step = self.apply(solve_by_cg(gram, C, tolerance, ROUND_ITERATIONS))
+            step, tolerance = self.round(X)
             X = X - step
             size, length = norms(step), norms(X)
             if previous is None:

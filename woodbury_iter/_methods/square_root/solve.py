@@ -23,6 +23,7 @@ from ..pseudoinverse import Answer, Goal, Pseudoinverse, Settings, Start, in_ran
 from ..restart import NOISE_SLACK, restart, useful_guess
 from .certificate import MAX_DEFECT, MAX_SUSPECT_ENTRIES
 from .factor import TIGHT_ENOUGH, InverseFactor
+from .null_space import ImplicitBasis
 
 # At MAX_DEFECT each step gains a digit; twice sixteen leaves room for a start far off.
 MAX_REFINEMENTS = 32
@@ -133,12 +134,22 @@ class Seminormal(Pseudoinverse):
         report = goal.report
         goal = Goal(0.0, (lambda X: report(self._finish(X))) if goal.watched else report)
         answer = self._basic(B, goal, start)
-        X = self.truncation(answer.X)
+        X = answer.X
+        if isinstance(N := self.null_space, ImplicitBasis) and self.implicit:
+            X = self._regained(B, X, X - N.round(X)[0])  # before the dear last digits
+            projected = N.project_out(X)
+            X = self._regained(B, X, projected)
+            X = X if X is projected else N.project_out(X)
+        else:
+            X = self.truncation(X)
         loss = largest(norms(answer.X) / nonzero(norms(X)))
-        if self.implicit and loss > CANCELLATION:
-            again = self._basic(Dense(B.dense() - self.matrix.matmat(X)), Goal(), None)
-            X = self.truncation(X + again.X)
         return answer._replace(X=X, error=answer.error * loss)
+
+    def _regained(self, B: Matrix, before: Array, X: Array) -> Array:
+        """Return ``X``, solved for once more if projecting ``before`` has cancelled digits."""
+        if (norms(before) <= CANCELLATION * norms(X)).all():
+            return X
+        return X + self._basic(Dense(B.dense() - self.matrix.matmat(X)), Goal(), None).X
 
     def _basic(self, B: Matrix, goal: Goal, start: Start | None) -> Answer:
         return self._refine(B, goal, start) if self.refines else self._iterate(B.dense(), goal)
