@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._support.linalg import Array, Map, adjoint, by_parts, double, nonzero
+from .._support.linalg import SAFE_MAX, SAFE_MIN, Array, Map, adjoint, by_parts, double, nonzero
 from .base import Matrix, Rows, blocks, selector
 from .blas import thin_product
 
@@ -110,12 +110,12 @@ class Sparse(Matrix):
         return self.array.tocsr()
 
     def matmat(self, X: Array) -> Array:
-        return self.array @ X if self.dtype.kind == "c" else by_parts(self.array.dot, X)
+        return self.array @ X if self.dtype.kind == "c" else by_parts(self.array.__matmul__, X)
 
     def rmatmat(self, Y: Array) -> Array:
         if self.dtype.kind == "c":
             return (self._transposed @ Y.conj()).conj()
-        return by_parts(self._transposed.dot, Y)
+        return by_parts(self._transposed.__matmul__, Y)
 
     def rows(self, index: Rows) -> Sparse:
         return Sparse(self._by_rows[index], self.dtype)
@@ -143,9 +143,13 @@ class Sparse(Matrix):
 
     @cached_property
     def scales(self) -> Array:
-        A, n = self.array, self.shape[1]
-        column = A.indices if A.format == "csr" else np.repeat(np.arange(n), np.diff(A.indptr))
+        A, (m, n) = self.array, self.shape
         size, peak = np.abs(A.data), np.zeros(n)
+        least = size.min(initial=1) or size.min(initial=1, where=size > 0)
+        if least > SAFE_MIN and size.max(initial=1) < SAFE_MAX:
+            size *= size
+            return np.sqrt(np.ones(m) @ type(A)((size, A.indices, A.indptr), shape=A.shape))
+        column = A.indices if A.format == "csr" else np.repeat(np.arange(n), np.diff(A.indptr))
         with np.errstate(invalid="ignore", over="ignore"):  # NaN is for the caller to report
             np.maximum.at(peak, column, size)
             size /= nonzero(peak)[column]

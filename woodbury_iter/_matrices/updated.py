@@ -23,9 +23,10 @@ def _careful_product(V: Array, X: Array) -> Array:
     runs, left = divmod(len(V), SUMMED_AT_ONCE)
     if runs * V.shape[1] * X.shape[1] > X.size + V.size:  # the partial sums would be too many
         return adjoint(V) @ X
-    Vs, Xs = (Z[left:].reshape(runs, SUMMED_AT_ONCE, Z.shape[1]) for Z in (V, X))
-    partial = np.ascontiguousarray(np.moveaxis(Vs.conj().mT @ Xs, 0, -1))
-    return partial.sum(axis=-1) + adjoint(V[:left]) @ X[:left]
+    Vh = adjoint(V)
+    Vs = Vh[:, left:].reshape(len(Vh), runs, SUMMED_AT_ONCE).swapaxes(0, 1)
+    partial = Vs @ X[left:].reshape(runs, SUMMED_AT_ONCE, X.shape[1])
+    return partial.transpose(1, 2, 0).copy().sum(axis=-1) + Vh[:, :left] @ X[:left]
 
 
 class LowRank(Matrix):

@@ -57,12 +57,12 @@ def _golub_kahan(A: Matrix, M: Map | None, B: Array) -> Iterator[tuple[Array, Ar
     p = A.rmatmat(u)
     while True:
         v, alpha = _precondition(M, p)
-        v = v / nonzero(alpha)
+        v = v / (divisor := nonzero(alpha))
         yield beta, alpha, v, p
         u = _plus_multiple(A.matmat(v), -alpha, u)
         beta = norms(u)
         u /= nonzero(beta)
-        p = A.rmatmat(u) - (beta / nonzero(alpha)) * p
+        p = A.rmatmat(u) - (beta / divisor) * p
 
 
 class _Rotation(NamedTuple):

@@ -45,10 +45,12 @@ def run(
             X = iterate.x if start is None else start + iterate.x
             done = rule.converged(X, iterate)
         if count == 0:
-            result, error, active = X, np.zeros(X.shape[1]), np.ones(X.shape[1], bool)
+            result, error, active = X, np.zeros(k := X.shape[1]), np.ones(k, bool)
         else:
-            result = X if active.all() else np.where(active, X, result)
+            result = X if np.count_nonzero(active) == k else np.where(active, X, result)
             goal.report(result)
+        if count < budget and np.count_nonzero((iterate.gradient > 0) & ~done) == k:
+            continue
         unfinished = active & ~done
         if not (iterate.gradient[unfinished] > 0).all():
             raise CheckFailed("the iteration met NaN, or a preconditioner that is not definite")

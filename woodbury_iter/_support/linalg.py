@@ -22,8 +22,8 @@ STALLED = 0.5
 GRADED = 1e3
 # Columns of a wide block that sparse products and solves take at a time.
 PANEL = 32
-# Up to this length a norm's cost is overhead, of which a plain dot product has less.
-SHORT = 2048
+# Up to this length a dot product stays on one thread, so that it waits for no other.
+SHORT = 8192
 # Up to this many values are quicker to compare in Python than in NumPy.
 FEW = 32
 
@@ -38,17 +38,25 @@ def double(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
 
 
+def _dot(x: Array, y: Array) -> float:
+    """Return the real part of ``xᴴy`` by short dot products, which beat `einsum` threefold."""
+    if len(x) <= SHORT:
+        return float(np.vdot(x, y).real)
+    starts = range(0, len(x), SHORT)
+    return sum([float(np.vdot(x[j : j + SHORT], y[j : j + SHORT]).real) for j in starts])
+
+
 def inner(X: Array, Y: Array) -> Array:
     """Return the real part of ``xⱼᴴ yⱼ`` for each pair of columns."""
+    if X.shape[1] == 1 == Y.shape[1]:
+        return np.array([_dot(X, Y)])
     return np.einsum("ij,ij->j", X.conj(), Y).real
 
 
 def norms(X: Array) -> Array:
     """Return the 2-norm of each column, safe from overflow and underflow."""
-    if X.shape[1] == 1 and len(X) <= SHORT:
-        size = float(np.vdot(X, X).real) ** 0.5
-        if SAFE_MIN < size < SAFE_MAX:
-            return np.array([size])
+    if X.shape[1] == 1 and SAFE_MIN < (size := _dot(X, X) ** 0.5) < SAFE_MAX:
+        return np.array([size])
     result = np.sqrt(inner(X, X))
     if not in_safe_range(result) and len(X):
         with np.errstate(invalid="ignore", over="ignore"):
@@ -76,7 +84,7 @@ def largest(values: Array) -> float:
 
 def nonzero(values: Array) -> Array:
     """Replace zeros by ones, for use as a divisor where ``0 / 0`` should be 0."""
-    return values + (values == 0)
+    return values if np.count_nonzero(values) == np.size(values) else values + (values == 0)
 
 
 def fill_zeros(sizes: Array) -> Array:
