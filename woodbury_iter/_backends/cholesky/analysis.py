@@ -28,6 +28,8 @@ SPARSE_FLOP, DENSE_FLOP, SPARSE_ENTRY, DENSE_ENTRY = 5e-10, 2e-11, 2e-7, 4e-8
 MIN_CORNER = 128
 # A factor counts as dense if its sparse columns have at most this share of the corner's entries.
 DENSE_SHARE = 0.1
+# Starting a sparse product costs what SuperLU spends on this many columns of a triangular solve.
+LEVEL_WIDTH = 250
 # SuperLU holds L and U, and then L again, each with its indices; the corner has three copies.
 SPARSE_BYTES, DENSE_BYTES = 48, 24
 
@@ -37,11 +39,13 @@ class Analysis:
     """An order, and the entries in each column of the factor under it.
 
     The last ``corner`` columns are so full that they are best treated as a dense matrix.
+    ``depth`` is the distance of each column from those in the elimination tree, if it is known.
     """
 
     order: Array
     counts: Array
     corner: int
+    depth: Array | None = None
 
     @property
     def head(self) -> Array:
@@ -50,6 +54,11 @@ class Analysis:
     @property
     def is_dense(self) -> bool:
         return bool(self.head.sum() <= DENSE_SHARE * self.corner**2)
+
+    @cached_property
+    def is_shallow(self) -> bool:
+        """Whether solving by the levels of the tree beats a library's substitution."""
+        return self.depth is not None and 0 < LEVEL_WIDTH * int(self.depth.max()) <= len(self.head)
 
     @property
     def bytes(self) -> float:
@@ -140,6 +149,15 @@ def _meeting_points(parent: Array, left: Array, right: Array) -> Array:
     return result
 
 
+def _depths(parent: Array, corner: Array) -> Array:
+    """Count the columns outside the corner on each path to the root, by pointer jumping."""
+    n = len(parent)
+    above, depth = np.r_[parent, n], np.r_[~corner, 0]
+    while above.min() < n:
+        above, depth = above[above], depth + depth[above]
+    return depth[:n]
+
+
 def _lower(G: sp.csr_array, order: Array) -> sp.csr_array:
     position, entries = np.argsort(order).astype(np.int32), G.tocoo()
     i, j = position[entries.row], position[entries.col]
@@ -179,7 +197,7 @@ def _analysed(G: sp.csr_array, order: Array) -> Analysis:
     corners = [each for each in corners if not 0 < each.sum() < MIN_CORNER]
     corner = min(corners, key=lambda each: _seconds(counts[~each], int(each.sum())))
     last = np.argsort(corner, kind="stable")
-    return Analysis(order[last], counts[last], int(corner.sum()))
+    return Analysis(order[last], counts[last], int(corner.sum()), _depths(parent, corner)[last])
 
 
 def analyse(A: sp.csr_array, G: sp.csr_array) -> Analysis:

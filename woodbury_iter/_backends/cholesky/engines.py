@@ -16,14 +16,15 @@ from ..._support.linalg import PANEL, Array, adjoint, by_parts, panels
 from ..sparsity import SYMMETRIC, narrow
 from .analysis import Analysis
 from .cvxopt import as_spmatrix
+from .substitution import Corner, Head, Levels, Substitution
 
 # Wider solves wake the threads of SciPy's BLAS, which then spin and stall those of NumPy's.
 # A few columns do not repay that.
 THIN_PANEL = 3
 # Columns with more entries than this in the corner update it as dense panels of this width.
 LONG_UPDATE, UPDATE_PANEL = 48, 256
-# The corner's diagonal blocks of this size are inverted.
-CORNER_BLOCK = 128
+# Up to this many flops for each column, a shallow tree has too small supernodes for BLAS.
+SIMPLICIAL_FLOPS = 4000
 
 _CHOLMOD_OPTIONS = threading.Lock()
 
@@ -52,7 +53,8 @@ class Engine:
     def _in_own_type(self, X: Array, adjoint: bool) -> Array:
         def solve(Z: Array) -> Array:
             # More than a PANEL would fall out of cache between supernodes.
-            width = PANEL if Z.shape[1] >= PANEL or self.analysis.corner else THIN_PANEL
+            wide = Z.shape[1] >= PANEL or self.analysis.corner or self.analysis.is_shallow
+            width = PANEL if wide else THIN_PANEL
             parts = [self._solve(panel, adjoint) for panel in panels(Z, width)]
             return np.hstack(parts) if parts[1:] else parts[0]
 
@@ -91,34 +93,13 @@ def _subtract_gram(S: Array, W: sp.csc_array) -> None:
             S[np.ix_(rows, rows)] -= panel[rows] @ adjoint(panel[rows])
 
 
-class _Corner:
-    """Substitution by blocks in a dense ``L``. SciPy's would set its threads against NumPy's."""
-
-    def __init__(self, L: Array) -> None:
-        self.L = L
-        self.blocks = [slice(j, j + CORNER_BLOCK) for j in range(0, len(L), CORNER_BLOCK)]
-        self.inverses = [np.linalg.inv(adjoint(L[block, block])) for block in self.blocks]
-
-    def solve(self, X: Array, forward: bool) -> Array:
-        """Return ``L⁻¹X`` if ``forward``, and else ``L⁻ᴴX``."""
-        X, steps = X.copy(), list(zip(self.blocks, self.inverses, strict=True))
-        for block, inverse in steps if forward else reversed(steps):
-            left, done = self.L[block, : block.start], X[: block.start]
-            if forward:
-                X[block] = adjoint(inverse) @ (X[block] - left @ done)
-            else:
-                X[block] = inverse @ X[block]
-                done -= (left.T @ X[block].conj()).conj()
-        return X
-
-
 class SuperLU(Engine):
     """SuperLU for the sparse columns, and LAPACK, which is far faster, for the dense corner."""
 
     def _factorize(self, G: sp.csr_array, analysis: Analysis) -> Array:
         n, k = G.shape[0], len(analysis.head)
         G = G[self.order][:, self.order] if k else G
-        self.k, pivots, corner = k, np.ones(n), (G[k:, k:] if k else G).toarray()
+        pivots, S = np.ones(n), (G[k:, k:] if k else G).toarray()
         if k:
             # With unit columns in the corner's place, L comes out as [L₁₁, 0; L₂₁, I].
             unit = sp.eye_array(n, n - k, k=-k, format="csc")
@@ -131,26 +112,25 @@ class SuperLU(Engine):
             del lu
             if not (pivots > 0).all():
                 return pivots
-            # SuperLU's solves with a triangular matrix are far faster than spsolve_triangular.
-            self.L, self.roots = _natural_lu(L, **options), np.sqrt(pivots)[:, None]
-            if k < n:
-                _subtract_gram(corner, sp.csc_array(L[k:, :k] @ sp.diags_array(self.roots[:k, 0])))
-        if k < n:
-            try:
-                self.corner = _Corner(np.linalg.cholesky(corner))
-            except np.linalg.LinAlgError as error:
-                raise ArithmeticError(error) from error
-            pivots[k:] = self.corner.L.diagonal().real ** 2
+        roots = np.sqrt(pivots[:k])
+        if 0 < k < n:
+            _subtract_gram(S, sp.csc_array(L[k:, :k] @ sp.diags_array(roots)))
+        try:
+            S = np.linalg.cholesky(S)
+        except np.linalg.LinAlgError as error:
+            raise ArithmeticError(error) from error
+        pivots[k:] = S.diagonal().real ** 2
+        head: Head | None = None
+        if analysis.is_shallow:
+            head = levels = Levels(L[:, :k], np.asarray(analysis.depth))
+            self.order, roots = self.order[levels.order], roots[levels.order[:k]]
+        elif k:  # SuperLU's solves with a triangular matrix are far faster than spsolve_triangular
+            head = _natural_lu(L, **options)
+        self.substitution = Substitution(head, roots[:, None], Corner(S))
         return pivots
 
     def _solve(self, X: Array, adjoint: bool) -> Array:
-        k = self.k
-        if k == 0:
-            return self.corner.solve(X, adjoint)
-        X = (self.L.solve(X) if adjoint else X) / self.roots
-        if k < len(X):
-            X[k:] = self.corner.solve(X[k:], adjoint)
-        return X if adjoint else self.L.solve(X, "H")
+        return self.substitution.solve(X, adjoint)
 
 
 class Cholmod(Engine):
@@ -163,10 +143,11 @@ class Cholmod(Engine):
         from cvxopt import cholmod, matrix
 
         by_length, S = as_spmatrix(G)
-        # Let CHOLMOD choose between its supernodal LLᴴ and its simplicial LDLᴴ, whose solves
+        # CHOLMOD may choose between its supernodal LLᴴ and its simplicial LDLᴴ, whose solves
         # are far faster on a thin factor. cvxopt has only global options.
+        thin = analysis.is_shallow and np.mean(analysis.counts**2) <= SIMPLICIAL_FLOPS
         with _CHOLMOD_OPTIONS:
-            saved, cholmod.options = cholmod.options, {"supernodal": 1, "nmethods": 1}
+            saved, cholmod.options = cholmod.options, {"supernodal": int(not thin), "nmethods": 1}
             try:
                 self.factor = cholmod.symbolic(
                     S, matrix(np.argsort(by_length)[self.order].astype(np.int64))
