@@ -152,7 +152,8 @@ class PseudoinverseUpdate(BlockOperator):
         return operator
 
     def _forward(self, x: Any) -> Array:
-        return solve_given(self._problem, FORWARD, x, "b", Request(self._rtol, self._refine)).x
+        request = Request(self._rtol, self._refine, estimated=False)
+        return solve_given(self._problem, FORWARD, x, "b", request).x
 
     def _backward(self, y: Any) -> Array:
         return solve_given(self._problem, ADJOINT, y, "c", Request(self._rtol, self._refine)).x

@@ -50,6 +50,7 @@ class Goal(NamedTuple):
     report: Callable[[Array], object] = _ignore  # called with each iterate
     watched: bool = False  # whether a user sees those
     guess: Array | None = None  # for methods whose answer does not depend on where they start
+    estimated: bool = True  # whether the estimate of the error will be read
 
 
 class Start(NamedTuple):

@@ -50,6 +50,7 @@ class Request(NamedTuple):
     present: Callable[[Array], Array] = np.asarray
     guess: Array | None = None
     monitor: Callable[[Iteration], object] | None = None
+    estimated: bool = True  # False if only x is seen
 
 
 class Iteration(NamedTuple):
@@ -69,7 +70,7 @@ def solve(
     problem: Problem, operation: Operation, B: Matrix, request: Request | None = None
 ) -> Solution:
     """Without a ``request`` the solve is internal: fully accurate, and silent."""
-    rtol, refine, callback, present, guess, monitor = request or Request()
+    rtol, refine, callback, present, guess, monitor, estimated = request or Request()
     system, length = problem.system, problem.system.shape[operation.gives]
     best, count = np.zeros((length, B.shape[1])), 0
     if B.shape[1] == 0:
@@ -97,7 +98,7 @@ def solve(
                 raise _Stopped from None
 
     causes: list[str] = []
-    goal = Goal(rtol, report, bool(callback or monitor), guess)
+    goal = Goal(rtol, report, bool(callback or monitor), guess, estimated)
     for way, inverse in problem.fallbacks if refine else unrefined(problem):
         rank = problem.fallbacks.rank if isinstance(inverse, Rented) else inverse.rank
         method = inverse.settings.method + ", as a fallback" * problem.fallbacks.stands_in(way)

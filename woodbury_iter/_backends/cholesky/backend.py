@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..._methods.factorization import Update
 from ..._methods.product_form import Core
 from ..._methods.pseudoinverse import Settings
 from ..._methods.square_root.factorization import SquareRoot
-from ..._methods.square_root.shifted import factor_shifted
+from ..._methods.square_root.shifted import Shifted, factor_shifted
 from ..._problem.backend import Backend, Price, iterative_price
 from ..._problem.lease import iteration_seconds
 from ..._support import memory
@@ -107,16 +107,17 @@ class Gram:
 
     def seconds(self, engine: type[Engine]) -> float:
         """What the factorisation costs from then on."""
-        numeric = self.analysis.seconds * (SUPERLU_FACTOR if engine is SuperLU else 1)
+        slower = engine is SuperLU and not self.analysis.is_dense
+        numeric = self.analysis.seconds * (SUPERLU_FACTOR if slower else 1)
         return numeric + CERTIFICATE * iteration_seconds(self.matrix)
 
-    def factorize(self, engine: type[Engine]) -> tuple[Core, Array, float]:
-        """Return ``L⁻ᴴ`` for the live columns, the root of the shift, and ``log det L⁻ᴴ``."""
+    def factorize(self, engine: type[Engine], level: float = 0.0) -> Shifted:
+        """Factorise with a shift at the level of rounding, or of ``level²`` where that is more."""
         G, analysis, d = self.G, self.analysis, self.d[self.live]
         size = max(1.0, estimate_norm(G.dot, G.dot, G.shape[0], steps=1))
         roundoffs = np.maximum(SHIFT * size, SHIFT_PER_ENTRY * self.counts[self.live])
         for multiple in RETRIES:
-            shift = multiple * EPS * roundoffs
+            shift = np.maximum(multiple * EPS * roundoffs, (level / d) ** 2)
             try:
                 core = (SuperLU if analysis.is_dense else engine)(G, shift, analysis)
             except ArithmeticError:
@@ -128,7 +129,7 @@ class Gram:
                 ) from error
             root = np.zeros(len(self.live))
             root[self.live] = d * np.sqrt(shift)
-            return _Unscaled(core, d[:, None]), root, -core.logdet / 2 - log_volume(d)
+            return Shifted(_Unscaled(core, d[:, None]), root, -core.logdet / 2 - log_volume(d))
         raise CheckFailed("the Gram matrix is too ill-conditioned for Cholesky")
 
 
@@ -153,8 +154,9 @@ class Cholesky:
         settings = replace(settings, method="SparseCholesky")
         light = Surrogate(Sparse(gram.A), matrix) if gram.dense.any() else matrix
         if gram.live.any():
-            core, shift, volume = gram.factorize(self.engine)
-            result = factor_shifted(light, core, gram.live, shift, volume, settings)
+            result = factor_shifted(
+                light, partial(gram.factorize, self.engine), gram.live, settings
+            )
         else:
             result = SquareRoot.of_zero(light, settings)
         if light is matrix:

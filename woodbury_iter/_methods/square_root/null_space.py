@@ -15,10 +15,20 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..._matrices.base import Matrix, normal_residual
-from ..._support.linalg import EPS, STALLED, Array, adjoint, largest, nonzero, norms, panels, probes
+from ..._support.linalg import (
+    EPS,
+    STALLED,
+    Array,
+    Map,
+    adjoint,
+    largest,
+    nonzero,
+    norms,
+    panels,
+    probes,
+)
 from ..._support.results import CheckFailed
 from ..krylov import solve_by_cg
 from ..product_form import Core, ProductForm, Reflector, Stage, Stored
@@ -103,18 +113,18 @@ class ImplicitBasis(ProductForm):
         Y = solve_by_cg(lambda Y: near.apply_adjoint(near.apply(Y)), C, tolerance, ROUND_ITERATIONS)
         return self.apply(Y), tolerance
 
-    def project_out(self, X: Array) -> Array:
+    def project_out(self, X: Array, begun: Array | None = None) -> Array:
+        """Project by rounds. If one is ``begun``, that holds the norms of what it started from."""
         noise = NOISE_SLACK * EPS * max(self.core.factor.scaled_norm, 1.0)
-        previous, done = None, np.zeros(X.shape[1], bool)
+        if begun is None:
+            begun, X = norms(X), X - self.round(X)[0]
+        previous, done = begun, np.zeros(X.shape[1], bool)
         for _ in range(MAX_ROUNDS):
             step, tolerance = self.round(X)
             X = X - step
             size, length = norms(step), norms(X)
-            if previous is None:
-                previous = floor = size + length
-                continue
             ratio = np.minimum(size / nonzero(previous), 1)
-            done |= size * np.maximum(ratio, tolerance) <= EPS * (length + EPS * floor)
+            done |= size * np.maximum(ratio, tolerance) <= EPS * (length + EPS * begun)
             done |= (ratio > STALLED) & (size <= noise * length)
             if done.all():
                 return X
@@ -122,7 +132,7 @@ class ImplicitBasis(ProductForm):
         raise CheckFailed("the projection off the null space does not converge")
 
 
-def _weights(Z: Core) -> Array:
+def column_weights(Z: Core) -> Array:
     """Estimate one over the length of each column, exactly where the columns are orthogonal."""
     n, p = Z.shape
     signs = np.sign(probes(p, LENGTH_PROBES, seed=9))
@@ -132,31 +142,37 @@ def _weights(Z: Core) -> Array:
     return np.maximum(sharp, plain / LENGTH_DOUBT)[:, None] ** -0.5
 
 
-def _whitener(Z: Core) -> Core:
-    """Return ``W`` such that ``Z W`` is well conditioned: weights, where they are enough."""
-    w, p = _weights(Z), Z.shape[1]
+def _gram(Z: Core, w: Array) -> Map:
+    return lambda Y: w * Z.apply_adjoint(Z.apply(w * Y))
 
-    def gram(Y: Array) -> Array:
-        return w * Z.apply_adjoint(Z.apply(w * Y))
 
+def weights_suffice(Z: Core, w: Array, iterations: int) -> bool:
+    """Tell whether a round with the columns weighted by ``w`` takes at most ``iterations``."""
     try:
-        if p <= MAX_WHITENED:
-            budget = MIN_TRIAL + p // TRIAL_SHARE + p**3 // (CUBE_SHARE * Z.shape[0])
-            solve_by_cg(gram, probes(p, 1), ROUND_TOLERANCE, min(budget, MAX_TRIAL))
+        solve_by_cg(_gram(Z, w), probes(len(w), 1), ROUND_TOLERANCE, iterations)
     except CheckFailed:
-        squares, vectors = np.linalg.eigh(np.hstack([gram(Y) for Y in panels(np.eye(p), 256)]))
-        return Stored(w * vectors / np.sqrt(np.maximum(squares, EPS * squares[-1])))
-    return Stored(sp.diags_array(w[:, 0], format="csr"))
+        return False
+    return True
+
+
+def whitener(Z: Core, w: Array) -> Core | None:
+    """Return a dense ``W`` such that ``Z W`` is orthonormal, if that pays."""
+    n, p = Z.shape
+    budget = min(MIN_TRIAL + p // TRIAL_SHARE + p**3 // (CUBE_SHARE * n), MAX_TRIAL)
+    if p > MAX_WHITENED or weights_suffice(Z, w, budget):
+        return None
+    squares, vectors = np.linalg.eigh(np.hstack(list(map(_gram(Z, w), panels(np.eye(p), 256)))))
+    return Stored(w * vectors / np.sqrt(np.maximum(squares, EPS * squares[-1])))
 
 
 def with_implicit_null_space(
-    matrix: Matrix, factor: InverseFactor, Z: Core, rcond: float
+    matrix: Matrix, factor: InverseFactor, Z: Core, W: Core, rcond: float
 ) -> InverseFactor:
-    """Complete an inverse factor with the nearly null columns ``Z``.
+    """Complete an inverse factor with the nearly null columns ``Z W``.
 
     The few directions among them that are not null are found by subspace iteration, and settled.
     """
-    d, rough = nonzero(factor.scales)[:, None], _Rough(factor.N, Z, _whitener(Z))
+    d, rough = nonzero(factor.scales)[:, None], _Rough(factor.N, Z, W)
     X, steps, previous = rough.apply(probes(rough.shape[1], 1)), 0, np.inf
     while steps < MAX_STEPS:  # count the steps that still change a null vector
         step = gram_step(matrix, factor, normal_residual(matrix, X)[0])

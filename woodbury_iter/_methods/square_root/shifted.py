@@ -5,24 +5,32 @@ below √ε. So ``L Lᴴ = AᴴA + S²``, with a diagonal ``S`` at the level of 
 judged against ``A`` itself. Each of its columns has ``‖A f‖² + ‖S f‖² = 1``. Those in which the
 shift dominates span the null space. The others are an inverse factor, or, if ``A`` has many weak
 directions, a preconditioner.
+
+The null columns ``Z`` have ``ZᴴS²Z ≈ I``. So a *level* shift, a multiple of the identity that is
+well above rounding, makes them orthogonal in the user's units, and a projection off them quick.
+A matrix whose least nonzero singular value leaves room for that is factorised once more.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._matrices.base import Matrix
 from ..._support.linalg import Array, largest, probes
 from ..._support.results import CheckFailed
-from ..product_form import Core, ProductForm, Reflector
+from ..product_form import Core, ProductForm, Reflector, Stored
 from ..pseudoinverse import Settings
 from ..rank_rule import noise_level
 from .certificate import measure, settle, verify_null_space, weak_directions
 from .factor import InverseFactor
 from .factorization import SquareRoot, embedded
-from .null_space import with_implicit_null_space
+from .null_space import column_weights, weights_suffice, whitener, with_implicit_null_space
 
 # A column is taken for null if these probes put ‖A f‖² below this.
 PIVOT_PROBES, NULL_PIVOT = 3, 1e-4
@@ -33,6 +41,17 @@ UNEQUAL_SCALES, DENSE_ENTRIES = 1e4, 2**22
 # Taking out the directions in which ‖A x‖ is below these multiples of ‖S x‖ leaves a defect of
 # 1e-3, or at least a good preconditioner.
 SHIFT_MATTERS, SHIFT_DOMINATES = 32, 2
+# A level shift is this share of the least singular value, whose square later updates hardly notice.
+# It must exceed the typical shift by the second factor, and projections must be slower than this.
+LEVEL_SHARE, LEVEL_GAIN, QUICK_ITERATIONS = 4e-6, 4, 10
+
+
+class Shifted(NamedTuple):
+    """``L⁻ᴴ`` for the columns that are not zero, the diagonal of ``S``, and ``log det L⁻ᴴ``."""
+
+    core: Core
+    shift: Array
+    volume: float
 
 
 @dataclass(frozen=True)
@@ -59,9 +78,14 @@ def _without_weak(factor: InverseFactor, shift: Array, level: float) -> tuple[In
 
 
 def factor_shifted(
-    matrix: Matrix, core: Core, live: Array, shift: Array, volume: float, settings: Settings
+    matrix: Matrix,
+    factorize: Callable[[float], Shifted],
+    live: Array,
+    settings: Settings,
+    level: float = 0.0,
 ) -> SquareRoot:
-    """Certify ``core = L⁻ᴴ``, which covers the ``live`` columns; ``shift`` is the diagonal of S."""
+    """Factorise the ``live`` columns with a shift of at least ``level``, and certify the result."""
+    core, shift, volume = factorize(level)
     factor = replace(embedded(core, live, matrix.scales), shifted=True, volume=volume)
     whole, n, d = factor.F, len(live), matrix.scales[live]
     if n <= FEW_UNKNOWNS:
@@ -87,7 +111,15 @@ def factor_shifted(
     )
     factor = factor.with_estimated_norms()
     if p:
-        rank, factor = factor.rank, with_implicit_null_space(matrix, factor, Z, cutoff)
+        w = column_weights(Z)
+        W: Core = Stored(sp.diags_array(w[:, 0], format="csr"))
+        if not weights_suffice(Z, w, QUICK_ITERATIONS):
+            room = LEVEL_SHARE * float(d.min()) / max(factor.norm * d.min(), 1)
+            if not level and room > LEVEL_GAIN * np.median(shift[live]):
+                with suppress(CheckFailed):
+                    return factor_shifted(matrix, factorize, live, settings, room)
+            W = whitener(Z, w) or W
+        rank, factor = factor.rank, with_implicit_null_space(matrix, factor, Z, W, cutoff)
         if factor.rank > rank or factor.defect == np.inf:
             return SquareRoot.certified(matrix, factor, X[:, :0], settings)
     elif X.size:

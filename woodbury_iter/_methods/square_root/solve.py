@@ -40,6 +40,8 @@ NOISE_SHARE, MAX_NOISE, SUM_SHARE = 1 / 10, 8.0, 1 / 20
 ADJOINT_PRODUCTS = 4
 # A projection that shrinks the solution by more than this has cost digits, which a step regains.
 CANCELLATION = 8
+# A bound on the error that nobody reads is not sharpened if it is this far from causing a warning.
+HARMLESS = 1e-8
 
 
 class Step(NamedTuple):
@@ -131,13 +133,12 @@ class Seminormal(Pseudoinverse):
         if not self.truncation:  # iterates that overshoot leave rounding in the null space
             answer = self._basic(B, goal, start)
             return answer._replace(X=self.factor.N.project_out(answer.X))
-        report = goal.report
-        goal = Goal(0.0, (lambda X: report(self._finish(X))) if goal.watched else report)
-        answer = self._basic(B, goal, start)
+        report = (lambda X: goal.report(self._finish(X))) if goal.watched else goal.report
+        answer = self._basic(B, Goal(0.0, report, estimated=goal.estimated), start)
         X = answer.X
         if isinstance(N := self.null_space, ImplicitBasis) and self.implicit:
             X = self._regained(B, X, X - N.round(X)[0])  # before the dear last digits
-            projected = N.project_out(X)
+            projected = N.project_out(X, norms(answer.X))
             X = self._regained(B, X, projected)
             X = X if X is projected else N.project_out(X)
         else:
@@ -149,7 +150,8 @@ class Seminormal(Pseudoinverse):
         """Return ``X``, solved for once more if projecting ``before`` has cancelled digits."""
         if (norms(before) <= CANCELLATION * norms(X)).all():
             return X
-        return X + self._basic(Dense(B.dense() - self.matrix.matmat(X)), Goal(), None).X
+        R = Dense(B.dense() - self.matrix.matmat(X))
+        return X + self._basic(R, Goal(estimated=False), None).X
 
     def _basic(self, B: Matrix, goal: Goal, start: Start | None) -> Answer:
         return self._refine(B, goal, start) if self.refines else self._iterate(B.dense(), goal)
@@ -187,7 +189,7 @@ class Seminormal(Pseudoinverse):
         if self.deficient:  # projecting may have made the scaled norm larger, but not the norm
             is_tight, factor = False, replace(factor, scaled_norm=largest(self.d) * factor.norm)
         error = estimate(factor)
-        if not (error <= goal.rtol or is_tight):
+        if not (error <= max(goal.rtol, 0 if goal.estimated else HARMLESS) or is_tight):
             error = estimate(self.tight)
         return Answer(X, error, progress.steps)
 
