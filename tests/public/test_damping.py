@@ -278,7 +278,7 @@ def test_a_bare_matrix_is_factorised_once_and_on_its_short_side(rng, monkeypatch
     A, b = scattered(30, 5000, 20), random(rng, 30)
     factors = counted(monkeypatch, cholesky.Gram, "factorize")
     x = PseudoinverseUpdate(A, damp=0.5) @ b
-    assert [gram.G.shape for gram, _ in factors] == [(30, 30)]
+    assert [gram.G.shape for gram, *_ in factors] == [(30, 30)]
     assert relative_error(x, A.T @ np.linalg.solve(A @ A.T + np.eye(30) / 4, b)) < 1e-11
 
 

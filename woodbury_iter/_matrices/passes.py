@@ -5,7 +5,7 @@ from functools import partial, reduce
 import numpy as np
 import scipy.linalg
 
-from .._support.linalg import Array, accurate_sums, adjoint, in_safe_range
+from .._support.linalg import Array, accurate_sums, adjoint, in_safe_range, qr_triangle
 from .base import BLOCK_ENTRIES, Matrix, blocks
 from .blas import gram, side_by_side
 from .stored import Sparse
@@ -49,6 +49,8 @@ def triangle(A: Matrix, X: Array | None = None) -> Array:
     def task(local: Matrix) -> Array:
         if X is None:
             height: int | None = max(local.copy_height, MIN_HEIGHT)
+        elif X.shape[1] <= local.shape[0] <= BLOCK_ENTRIES // X.shape[1]:
+            return qr_triangle(local.matmat(X))  # too small to repay waking SciPy's threads
         else:
             tall = max(16 * BLOCK_ENTRIES // X.shape[1], MIN_HEIGHT)
             height = min(local.height or tall, tall) if local.explicit else None

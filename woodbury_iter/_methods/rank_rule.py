@@ -36,7 +36,7 @@ def null_basis(N: ProductForm, X: Array, d: Array) -> Array:
     """
     X = X * (norms((d * X).T) > 2 * np.finfo(float).eps)[:, None]
     X = orthonormalize(N.project_out(X))
-    return orthonormalize(N.project_out(X)) if N.shape[1] else X
+    return orthonormalize(N.project_out(X)) if N.shape[1] and X.shape[1] > 1 else X
 
 
 def is_definite(matrix: Matrix, rcond: float) -> bool:

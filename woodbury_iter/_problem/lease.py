@@ -55,7 +55,8 @@ class Lease:
 
     def charge(self, seconds: float, outlook: float) -> None:
         """Pay for an iteration, given the seconds that the rest of the solve seems to need."""
-        urgency = outlook / (self.known or self.price(self.spent) or seconds)
+        due = max(self.weight, 1) * outlook  # a trial stands for several solves
+        urgency = due / (self.known or self.price(self.spent) or seconds)
         self.spent += self.weight * seconds * min(max(urgency, 1 / TRUST), TRUST)
         if self.spent >= self.known:
             self.known = self.price(self.spent)

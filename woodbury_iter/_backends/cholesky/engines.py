@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import cholesky, get_blas_funcs
 from scipy.sparse.linalg import splu
 
 from ..._support.linalg import PANEL, Array, adjoint, by_parts, panels
@@ -23,6 +24,8 @@ from .substitution import Corner, Head, Levels, Substitution
 THIN_PANEL = 3
 # Columns with more entries than this in the corner update it as dense panels of this width.
 LONG_UPDATE, UPDATE_PANEL = 48, 256
+# From this size on, SciPy's work in place on the corner repays the waking of its threads.
+IN_PLACE = 1200
 # Up to this many flops for each column, a shallow tree has too small supernodes for BLAS.
 SIMPLICIAL_FLOPS = 4000
 
@@ -79,18 +82,32 @@ def _natural_lu(M: Any, **options: Any) -> Any:
     return lu
 
 
-def _subtract_gram(S: Array, W: sp.csc_array) -> None:
-    """Subtract ``W Wᴴ`` from ``S``."""
+def _schur_complement(G: sp.csr_array, W: sp.csc_array) -> Array:
+    """Return a dense matrix whose lower triangle is that of ``G − W Wᴴ``."""
     long = np.diff(W.indptr) > LONG_UPDATE
     short = W[:, ~long]
-    S -= (short @ adjoint(short)).toarray()
+    S = (G - short @ adjoint(short) if short.nnz else G).toarray(order="C")
+    herk = get_blas_funcs("herk" if S.dtype.kind == "c" else "syrk", (S,))
     for columns in panels(np.flatnonzero(long)[None], UPDATE_PANEL):
-        panel = W[:, columns[0]].toarray()
+        panel = W[:, columns[0]].toarray(order="C")
         rows = np.flatnonzero(panel.any(axis=1))
-        if 2 * len(rows) > len(S):
+        if 3 * len(rows) <= len(S):
+            S[np.ix_(rows, rows)] -= panel[rows] @ adjoint(panel[rows])
+        elif len(S) < IN_PLACE:
             S -= panel @ adjoint(panel)
         else:
-            S[np.ix_(rows, rows)] -= panel[rows] @ adjoint(panel[rows])
+            S = herk(-1.0, panel.T, beta=1.0, c=S.T, trans=2, overwrite_c=True).T
+    return S
+
+
+def _dense_cholesky(S: Array) -> Array:
+    """Factorise from the lower triangle, which may be overwritten."""
+    try:
+        if len(S) < IN_PLACE:
+            return np.linalg.cholesky(S)
+        return cholesky(S.T, overwrite_a=True, check_finite=False).T
+    except np.linalg.LinAlgError as error:
+        raise ArithmeticError(error) from error
 
 
 class SuperLU(Engine):
@@ -99,7 +116,7 @@ class SuperLU(Engine):
     def _factorize(self, G: sp.csr_array, analysis: Analysis) -> Array:
         n, k = G.shape[0], len(analysis.head)
         G = G[self.order][:, self.order] if k else G
-        pivots, S = np.ones(n), (G[k:, k:] if k else G).toarray()
+        pivots = np.ones(n)
         if k:
             # With unit columns in the corner's place, L comes out as [L₁₁, 0; L₂₁, I].
             unit = sp.eye_array(n, n - k, k=-k, format="csc")
@@ -114,11 +131,10 @@ class SuperLU(Engine):
                 return pivots
         roots = np.sqrt(pivots[:k])
         if 0 < k < n:
-            _subtract_gram(S, sp.csc_array(L[k:, :k] @ sp.diags_array(roots)))
-        try:
-            S = np.linalg.cholesky(S)
-        except np.linalg.LinAlgError as error:
-            raise ArithmeticError(error) from error
+            S = _schur_complement(G[k:, k:], sp.csc_array(L[k:, :k] @ sp.diags_array(roots)))
+        else:
+            S = np.eye(0) if k else G.toarray(order="C")
+        S = _dense_cholesky(S)
         pivots[k:] = S.diagonal().real ** 2
         head: Head | None = None
         if analysis.is_shallow:

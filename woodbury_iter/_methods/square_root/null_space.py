@@ -32,7 +32,7 @@ from ..._support.linalg import (
 from ..._support.results import CheckFailed
 from ..krylov import solve_by_cg
 from ..product_form import Core, ProductForm, Reflector, Stage, Stored
-from ..rank_rule import negligible, noise_level
+from ..rank_rule import NOISE, negligible, noise_level
 from ..restart import NOISE_SLACK
 from .certificate import MAX_STEPS, SPARE, gram_step, settle, widths
 from .factor import InverseFactor
@@ -117,7 +117,10 @@ class ImplicitBasis(ProductForm):
         """Project by rounds. If one is ``begun``, that holds the norms of what it started from."""
         noise = NOISE_SLACK * EPS * max(self.core.factor.scaled_norm, 1.0)
         if begun is None:
-            begun, X = norms(X), X - self.round(X)[0]
+            begun, step = norms(X), self.round(X)[0]
+            X = X - step
+            if (norms(step) <= NOISE * EPS * begun).all():  # it had been projected before
+                return X
         previous, done = begun, np.zeros(X.shape[1], bool)
         for _ in range(MAX_ROUNDS):
             step, tolerance = self.round(X)
