@@ -21,58 +21,30 @@ from ..._support.linalg import (
     EPS,
     STALLED,
     Array,
-    Map,
     adjoint,
     largest,
     nonzero,
     norms,
-    panels,
     probes,
 )
 from ..._support.results import CheckFailed
 from ..krylov import solve_by_cg
-from ..product_form import Core, ProductForm, Reflector, Stage, Stored
+from ..product_form import ProductForm, Reflector, Stage
 from ..rank_rule import NOISE, negligible, noise_level
 from ..restart import NOISE_SLACK
 from .certificate import MAX_STEPS, SPARE, gram_step, settle, widths
 from .factor import InverseFactor
+from .rough_basis import ROUND_TOLERANCE, Rough, gram_of
 
-# Each round of a projection gains up to half the digits, within this many iterations.
-ROUND_TOLERANCE, ROUGHEST, ROUND_ITERATIONS, MAX_ROUNDS = 1e-8, 0.1, 20_000, 12
-# Probes of the columns' lengths, and the factor by which their plain estimate may be off.
-LENGTH_PROBES, LENGTH_DOUBT = 4, 8
-# Up to this many columns are orthonormalised by their Gram matrix, if a round would else take
-# more iterations than a floor, plus a share of their number, plus that of p³ / n, up to a limit.
-MAX_WHITENED, MIN_TRIAL, TRIAL_SHARE, CUBE_SHARE, MAX_TRIAL = 3000, 20, 16, 2000, 1000
-
-
-@dataclass(frozen=True)
-class _Rough:
-    """``[K, Z W]``: the null vectors already known, and ``Z`` made nearly orthonormal."""
-
-    known: ProductForm
-    Z: Core
-    W: Core
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.Z.shape[0], self.known.shape[1] + self.Z.shape[1]
-
-    def apply(self, Y: Array) -> Array:
-        k = self.known.shape[1]
-        X = self.Z.apply(self.W.apply(Y[k:]))
-        return X + self.known.apply(Y[:k]) if k else X
-
-    def apply_adjoint(self, X: Array) -> Array:
-        Y = self.W.apply_adjoint(self.Z.apply_adjoint(X))
-        return np.vstack([self.known.apply_adjoint(X), Y])
+# The loosest tolerance of a round, and the limits of a projection.
+ROUGHEST, ROUND_ITERATIONS, MAX_ROUNDS = 0.1, 20_000, 12
 
 
 @dataclass(frozen=True)
 class _Cleaned:
     """The rough basis after some ``steps`` of ``x ← x − F FᴴAᴴA x``."""
 
-    rough: _Rough
+    rough: Rough
     matrix: Matrix
     factor: InverseFactor
     steps: int
@@ -110,7 +82,9 @@ class ImplicitBasis(ProductForm):
         C = self.apply_adjoint(X)
         needed = np.min(EPS * norms(X) / nonzero(norms(C)), initial=ROUGHEST) / 4
         tolerance = max(float(needed), ROUND_TOLERANCE)
-        Y = solve_by_cg(lambda Y: near.apply_adjoint(near.apply(Y)), C, tolerance, ROUND_ITERATIONS)
+        dual = self.core.rough.dual
+        M = gram_of(ProductForm(dual, self.stages, self.shape[1])) if dual else None
+        Y = solve_by_cg(gram_of(near), C, tolerance, ROUND_ITERATIONS, M)
         return self.apply(Y), tolerance
 
     def project_out(self, X: Array, begun: Array | None = None) -> Array:
@@ -135,47 +109,14 @@ class ImplicitBasis(ProductForm):
         raise CheckFailed("the projection off the null space does not converge")
 
 
-def column_weights(Z: Core) -> Array:
-    """Estimate one over the length of each column, exactly where the columns are orthogonal."""
-    n, p = Z.shape
-    signs = np.sign(probes(p, LENGTH_PROBES, seed=9))
-    seen = Z.apply_adjoint(np.hstack([probes(n, LENGTH_PROBES, seed=10), Z.apply(signs)]))
-    plain = np.mean(np.abs(seen[:, :LENGTH_PROBES]) ** 2, axis=1)
-    sharp = np.mean(seen[:, LENGTH_PROBES:].real * signs, axis=1)
-    return np.maximum(sharp, plain / LENGTH_DOUBT)[:, None] ** -0.5
-
-
-def _gram(Z: Core, w: Array) -> Map:
-    return lambda Y: w * Z.apply_adjoint(Z.apply(w * Y))
-
-
-def weights_suffice(Z: Core, w: Array, iterations: int) -> bool:
-    """Tell whether a round with the columns weighted by ``w`` takes at most ``iterations``."""
-    try:
-        solve_by_cg(_gram(Z, w), probes(len(w), 1), ROUND_TOLERANCE, iterations)
-    except CheckFailed:
-        return False
-    return True
-
-
-def whitener(Z: Core, w: Array) -> Core | None:
-    """Return a dense ``W`` such that ``Z W`` is orthonormal, if that pays."""
-    n, p = Z.shape
-    budget = min(MIN_TRIAL + p // TRIAL_SHARE + p**3 // (CUBE_SHARE * n), MAX_TRIAL)
-    if p > MAX_WHITENED or weights_suffice(Z, w, budget):
-        return None
-    squares, vectors = np.linalg.eigh(np.hstack(list(map(_gram(Z, w), panels(np.eye(p), 256)))))
-    return Stored(w * vectors / np.sqrt(np.maximum(squares, EPS * squares[-1])))
-
-
 def with_implicit_null_space(
-    matrix: Matrix, factor: InverseFactor, Z: Core, W: Core, rcond: float
+    matrix: Matrix, factor: InverseFactor, rough: Rough, rcond: float
 ) -> InverseFactor:
-    """Complete an inverse factor with the nearly null columns ``Z W``.
+    """Complete an inverse factor with the nearly null columns of ``rough``.
 
     The few directions among them that are not null are found by subspace iteration, and settled.
     """
-    d, rough = nonzero(factor.scales)[:, None], _Rough(factor.N, Z, W)
+    d = nonzero(factor.scales)[:, None]
     X, steps, previous = rough.apply(probes(rough.shape[1], 1)), 0, np.inf
     while steps < MAX_STEPS:  # count the steps that still change a null vector
         step = gram_step(matrix, factor, normal_residual(matrix, X)[0])

@@ -19,18 +19,18 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..._matrices.base import Matrix
 from ..._support.linalg import Array, largest, probes
 from ..._support.results import CheckFailed
-from ..product_form import Core, ProductForm, Reflector, Stored
+from ..product_form import Core, ProductForm, Reflector
 from ..pseudoinverse import Settings
 from ..rank_rule import noise_level
 from .certificate import measure, settle, verify_null_space, weak_directions
 from .factor import InverseFactor
 from .factorization import SquareRoot, embedded
-from .null_space import column_weights, weights_suffice, whitener, with_implicit_null_space
+from .null_space import with_implicit_null_space
+from .rough_basis import Rough
 
 # A column is taken for null if these probes put ‖A f‖² below this.
 PIVOT_PROBES, NULL_PIVOT = 3, 1e-4
@@ -44,6 +44,11 @@ SHIFT_MATTERS, SHIFT_DOMINATES = 32, 2
 # A level shift is this share of the least singular value, whose square later updates hardly notice.
 # It must exceed the typical shift by the second factor, and projections must be slower than this.
 LEVEL_SHARE, LEVEL_GAIN, QUICK_ITERATIONS = 4e-6, 4, 10
+# Whitening p columns pays if a round would else take more iterations than a floor, plus a share
+# of p, plus that of p³ / n. There are limits to p and to that trial.
+MIN_TRIAL, TRIAL_SHARE, CUBE_SHARE, MAX_WHITENED, MAX_TRIAL = 20, 16, 2000, 3000, 1000
+# The same number for a dual basis, and the most iterations that a round may take with that.
+DUAL_ITERATIONS, WITH_DUAL = 80, 12
 
 
 class Shifted(NamedTuple):
@@ -75,6 +80,25 @@ class _Columns:
 def _without_weak(factor: InverseFactor, shift: Array, level: float) -> tuple[InverseFactor, Array]:
     Y = weak_directions(factor.F, shift, level, counted=True)
     return replace(factor, F=factor.F.splice(Reflector(Y))), factor.F.apply(Y)
+
+
+def _conditioned(
+    rough: Rough, shift: Array, live: Array, factorize: Callable[[float], Shifted]
+) -> Rough:
+    """Pay for a dual basis or a whitener, if a round would else take too many iterations."""
+    n, p = rough.Z.shape
+    whitening = MIN_TRIAL + p // TRIAL_SHARE + p**3 // (CUBE_SHARE * n)
+    if rough.converges_in(min(whitening, DUAL_ITERATIONS)):
+        return rough
+    if whitening > DUAL_ITERATIONS:
+        with suppress(CheckFailed):
+            level = LEVEL_GAIN * largest(shift)
+            M = embedded(factorize(level).core, live, shift).F
+            if (better := rough.with_dual(shift, M, level)).converges_in(WITH_DUAL):
+                return better
+        if p > MAX_WHITENED or rough.converges_in(min(whitening, MAX_TRIAL)):
+            return rough
+    return rough.whitened()
 
 
 def factor_shifted(
@@ -111,15 +135,14 @@ def factor_shifted(
     )
     factor = factor.with_estimated_norms()
     if p:
-        w = column_weights(Z)
-        W: Core = Stored(sp.diags_array(w[:, 0], format="csr"))
-        if not weights_suffice(Z, w, QUICK_ITERATIONS):
-            room = LEVEL_SHARE * float(d.min()) / max(factor.norm * d.min(), 1)
+        rough = Rough.weighted(factor.N, Z)
+        if not rough.converges_in(QUICK_ITERATIONS):
+            room = LEVEL_SHARE * float(d.min() / max(factor.norm * d.min(), 1))
             if not level and room > LEVEL_GAIN * np.median(shift[live]):
                 with suppress(CheckFailed):
                     return factor_shifted(matrix, factorize, live, settings, room)
-            W = whitener(Z, w) or W
-        rank, factor = factor.rank, with_implicit_null_space(matrix, factor, Z, W, cutoff)
+            rough = _conditioned(rough, shift, live, factorize)
+        rank, factor = factor.rank, with_implicit_null_space(matrix, factor, rough, cutoff)
         if factor.rank > rank or factor.defect == np.inf:
             return SquareRoot.certified(matrix, factor, X[:, :0], settings)
     elif X.size:
