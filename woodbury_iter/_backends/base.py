@@ -13,7 +13,7 @@ from .._matrices.real_form import form_of
 from .._methods.pseudoinverse import Settings
 from .._methods.rank_rule import NOISE, noise_level
 from .._problem.backend import Backend
-from .._problem.fallbacks import AFRESH
+from .._problem.fallbacks import THOROUGH
 from .._problem.problem import Problem
 from .._problem.promise import GRAM, Request, solve_given
 from .._support.linalg import Array
@@ -105,7 +105,7 @@ class Solver:
         self._notes = [note for note in notes if note]
         way, inverse = next(iter(self._problem.fallbacks))
         self._rank = inverse.rank
-        if way > AFRESH:
+        if way > THOROUGH:
             cause = self._problem.fallbacks.causes[0]
             self._notes.append(f"another method stands in, because {cause}")
         logger.info("built %r", self)

@@ -128,6 +128,7 @@ class Factorization(ABC):
     """A factor, sketch or preconditioner of one matrix. Methods may raise `CheckFailed`."""
 
     flipped: bool = False  # whether it takes changes as those of the adjoint
+    provisional: bool = False  # as for a `Pseudoinverse`
 
     @property
     def burden(self) -> float:

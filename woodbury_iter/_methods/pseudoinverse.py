@@ -25,6 +25,7 @@ class Settings:
     krylov: Krylov = lsqr
     maxiter: int | None = None
     seed: int = 0
+    provisional: bool = False  # whether a factorisation may put off finding the rank
     method: str = ""  # what has been made with these options, for `Solution.method`
 
     def using(self, preconditioner: str) -> "Settings":
@@ -75,6 +76,7 @@ class Pseudoinverse(ABC):
     rank: int | None
     settings: Settings
     null_space: ProductForm | None = None  # where a factor has decided on it
+    provisional = False  # True if the rank is unknown here, but a dearer method would find it
     uses_scales = True  # False for an iteration that knows nothing of the columns' sizes
 
     @property

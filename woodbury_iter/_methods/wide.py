@@ -23,6 +23,7 @@ class AdjointPseudoinverse(Pseudoinverse):
 
     def __init__(self, tall: Pseudoinverse, wide: Matrix) -> None:
         self.tall, self.wide, self.rank, self.settings = tall, wide, tall.rank, tall.settings
+        self.provisional, self.uses_scales = tall.provisional, not tall.provisional
 
     @cached_property
     def inverse_factor(self) -> Core | None:
@@ -87,6 +88,10 @@ class Wide(Factorization):
     adjoint: Matrix  # the flipped matrix
     tall: Factorization
     flipped = True
+
+    @property
+    def provisional(self) -> bool:  # type: ignore[override]
+        return self.tall.provisional
 
     @property
     def burden(self) -> float:

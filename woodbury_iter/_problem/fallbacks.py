@@ -5,17 +5,19 @@ Each is tried only if those before it raise `CheckFailed`:
 1. plain iteration, while a `Lease` lasts;
 2. the parent's factorisation, updated;
 3. the backend's own, afresh;
-4. plain iteration, for as long as the next would take;
-5. QR by row blocks, or a sketch of an operator, if the shorter side is small enough;
-6. the SVD of that QR's triangle, or of the whole matrix if it has few enough entries;
-7. the Krylov method alone.
+4. the same with its rank, if it had put off finding that;
+5. plain iteration, for as long as the next would take;
+6. QR by row blocks, or a sketch of an operator, if the shorter side is small enough;
+7. the SVD of that QR's triangle, or of the whole matrix if it has few enough entries;
+8. the Krylov method alone.
 
-Later updates start from 2, 3 or 5.
+Later updates start from 2, 3 or 6.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -38,7 +40,7 @@ from .._support.results import CheckFailed, logger
 from .backend import Backend, Prepare, is_wide
 from .lease import Fixed, Lease, Rented, iteration_seconds, suits_iteration
 
-RENTED, UPDATED, AFRESH, TRIAL, DENSE, SVD, ITERATION = range(7)
+RENTED, UPDATED, AFRESH, THOROUGH, TRIAL, DENSE, SVD, ITERATION = range(8)
 # Limits of the dense methods: about a minute of QR, and a dense copy of 256 MB.
 DENSE_SIDE, DENSE_FLOPS, DENSE_ENTRIES = 5000, 2e12, 2**25
 # Nominal seconds for m n² in a QR. One that takes less than the second figure needs no trial.
@@ -76,8 +78,10 @@ class Fallbacks:
         self._factorizations: dict[int, Factorization | None] = {}
         self._inverses: dict[int, Pseudoinverse | None] = {}
         # A user's own preconditioner serves only the matrix that it came with, and its updates.
-        self._stand_ins = {RENTED: False, AFRESH: changed and backend.fold is None}
+        self._stand_ins = {RENTED: False, THOROUGH: False}
+        self._stand_ins[AFRESH] = changed and backend.fold is None
         self._stand_ins[UPDATED] = isinstance(pending, Pending) and pending.stands_in
+        self._put_off = False  # whether AFRESH has left the rank to THOROUGH
         self.causes: list[str] = []
 
     def learn_from(self, parent: Fallbacks) -> None:
@@ -136,14 +140,14 @@ class Fallbacks:
         return next(self.bought(), Iterative).rank
 
     def bought(self) -> Iterator[Pseudoinverse]:
-        """Yield the pseudoinverses that do not rest on a lease."""
+        """Yield the pseudoinverses that are not provisional."""
         for way, inverse in self:
-            if way == ITERATION or not isinstance(inverse, Rented):
+            if way == ITERATION or not inverse.provisional:
                 yield inverse
-                continue
-            if way == RENTED and not 0 < inverse.lease.price(RANK_SECONDS) <= RANK_SECONDS:
-                break
-            inverse.lease.over = True
+            elif isinstance(inverse, Rented):
+                if way == RENTED and not 0 < inverse.lease.price(RANK_SECONDS) <= RANK_SECONDS:
+                    break
+                inverse.lease.over = True
 
     def _failed(self, cause: Exception) -> Any:
         logger.info("trying the next method, because %s", cause)
@@ -159,7 +163,7 @@ class Fallbacks:
                     self._stand_ins[way] = bool(pending and pending.stands_in)
                     built = pending.make() if pending else None
                 else:
-                    built = self._afresh() if way == AFRESH else self._dense()
+                    built = self._dense() if way == DENSE else self._afresh(way == AFRESH)
             except (CheckFailed, np.linalg.LinAlgError) as cause:
                 built = self._failed(cause)
             self._factorizations[way], self._pending = built, None
@@ -172,6 +176,8 @@ class Fallbacks:
             if suits_iteration(matrix):
                 return Rented(matrix, backend.settings, backend.lease)
             backend.lease.over = True
+            return None
+        if way == THOROUGH and not self._put_off:
             return None
         if way == TRIAL:
             seconds = QR_SECONDS * max(matrix.shape) * min(matrix.shape) ** 2
@@ -188,9 +194,13 @@ class Fallbacks:
         return factorization.pseudoinverse() if factorization else None
 
     def _prepare(
-        self, matrix: Matrix, prepare: Prepare, flips: Callable[[Matrix], bool] | None
+        self,
+        matrix: Matrix,
+        prepare: Prepare,
+        flips: Callable[[Matrix], bool] | None,
+        provisional: bool = False,
     ) -> Factorization:
-        settings, damp = self.backend.settings, self.damp
+        settings, damp = replace(self.backend.settings, provisional=provisional), self.damp
         flipped = bool(flips and suits_short_side(matrix, damp) and flips(matrix))
         if damp is not None:
             tall = with_damping(*(short_side(matrix, damp) if flipped else (matrix, damp)))
@@ -202,10 +212,12 @@ class Fallbacks:
         adjoint = Flipped(matrix)
         return Wide(adjoint, prepare(adjoint, settings))
 
-    def _afresh(self) -> Factorization:
+    def _afresh(self, provisional: bool) -> Factorization:
         backend = self.backend
         matrix, rest = backend.fold(self.plain) if backend.fold else (self.plain, ())
-        result = self._prepare(matrix, backend.prepare, backend.flips)
+        provisional &= self.damp is None
+        result = self._prepare(matrix, backend.prepare, backend.flips, provisional)
+        self._put_off |= result.provisional
         for term in rest:
             before, matrix = matrix, plus(matrix, term)
             result = result.updated(Update.by(before, matrix, term, result.flipped))

@@ -78,6 +78,8 @@ class Fixed:
 class Rented(Iterative):
     """Plain iteration, which fails its check once the lease is over."""
 
+    provisional = True
+
     def __init__(self, matrix: Matrix, settings: Settings, lease: Lease) -> None:
         super().__init__(matrix, settings)
         self.lease = lease

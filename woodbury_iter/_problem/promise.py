@@ -16,7 +16,6 @@ from .._methods import units
 from .._methods.pseudoinverse import Answer, Goal, Pseudoinverse
 from .._support.linalg import Array, nonzero, norms, probes
 from .._support.results import CheckFailed, ConvergenceError, Solution, logger, warn
-from .lease import Rented
 from .unrefined import unrefined
 
 if TYPE_CHECKING:
@@ -100,7 +99,7 @@ def solve(
     causes: list[str] = []
     goal = Goal(rtol, report, bool(callback or monitor), guess, estimated)
     for way, inverse in problem.fallbacks if refine else unrefined(problem):
-        rank = problem.fallbacks.rank if isinstance(inverse, Rented) else inverse.rank
+        rank = problem.fallbacks.rank if inverse.provisional else inverse.rank
         method = inverse.settings.method + ", as a fallback" * problem.fallbacks.stands_in(way)
         try:
             answer = operation.run(inverse, B, goal)

@@ -82,6 +82,7 @@ class Unrefined(Pseudoinverse):
 
     def __init__(self, inverse: Pseudoinverse) -> None:
         self.inverse, self.rank, self.settings = inverse, inverse.rank, inverse.settings
+        self.provisional = inverse.provisional
 
     def solve(self, B: Matrix, goal: Goal) -> Answer:
         answer = self.inverse.once(B)

@@ -14,7 +14,7 @@ from ..._matrices.inputs import as_base, check_choice
 from ..._matrices.proxies import Flipped, Surrogate
 from ..._matrices.stored import Sparse
 from ..._matrices.updated import Sum, foldable
-from ..._methods.factorization import Update
+from ..._methods.factorization import Factorization, Update
 from ..._methods.product_form import Core
 from ..._methods.pseudoinverse import Settings
 from ..._methods.square_root.factorization import SquareRoot
@@ -147,7 +147,7 @@ class Cholesky:
     def renewed(self, matrix: Matrix) -> Cholesky:
         return Cholesky(matrix, self.engine.__name__.lower(), self)
 
-    def __call__(self, matrix: Matrix, settings: Settings) -> SquareRoot:
+    def __call__(self, matrix: Matrix, settings: Settings) -> Factorization:
         """Factorise, leaving out dense rows and bringing them back as an update."""
         given = matrix.original if isinstance(matrix, Flipped) else matrix
         gram = self.gram if given is self.source else Gram(matrix, self.gram)

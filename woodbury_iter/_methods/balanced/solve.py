@@ -95,18 +95,26 @@ class _AdjointBackwardError(BackwardError):
 
 
 class Iterative(Pseudoinverse):
-    """``A⁺`` by a Krylov method, with a preconditioner ``M`` and null space ``N``, or neither."""
+    """``A⁺`` by a Krylov method, with a preconditioner ``M`` and null space ``N``, or neither.
+
+    If ``M`` does not scale the columns, they are all measured against one ``scale``.
+    """
 
     rank = None
 
     def __init__(
-        self, matrix: Matrix, settings: Settings, M: Map | None = None, N: ProductForm | None = None
+        self,
+        matrix: Matrix,
+        settings: Settings,
+        M: Map | None = None,
+        N: ProductForm | None = None,
+        scale: float = 0.0,
     ) -> None:
         self.matrix, self.M = matrix, M
         self.settings = settings if M else settings.using("no preconditioner")
-        self.uses_scales = M is not None
+        self.uses_scales = M is not None and not scale
         self.N = N or ProductForm.of(np.zeros((matrix.shape[1], 0)))
-        self.d: Array | float = fill_zeros(matrix.scales)[:, None] if M else 1.0
+        self.d = fill_zeros(matrix.scales)[:, None] if self.uses_scales else scale or 1.0
 
     @property
     def preconditioner(self) -> Map | None:

@@ -35,6 +35,7 @@ class InverseFactor:
     # above include the stretch.
     shifted: bool = False
     stretch: float = 1.0  # ‖(A F)⁺‖ in that case
+    oblique: bool = False  # whether F lies so near an implicit null space as to cost digits
     sketched: bool = False  # whether it is the factor of a sketch
     volume: float = np.nan  # log |det [F, N, suspects]|, where it has been followed
 

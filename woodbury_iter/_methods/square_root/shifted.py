@@ -16,19 +16,22 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._matrices.base import Matrix
-from ..._support.linalg import Array, largest, probes
+from ..._matrices.proxies import Flipped
+from ..._support.linalg import EPS, Array, largest, norms, probes
 from ..._support.results import CheckFailed
+from ..factorization import Factorization
+from ..levelled import Levelled
 from ..product_form import Core, ProductForm, Reflector
 from ..pseudoinverse import Settings
 from ..rank_rule import noise_level
-from .certificate import measure, settle, verify_null_space, weak_directions
+from .certificate import MAX_DEFECT, measure, settle, verify_null_space, weak_directions
 from .factor import InverseFactor
-from .factorization import SquareRoot, embedded
+from .factorization import MEASURE_ABOVE, SquareRoot, embedded
 from .null_space import with_implicit_null_space
 from .rough_basis import Rough
 
@@ -49,6 +52,12 @@ LEVEL_SHARE, LEVEL_GAIN, QUICK_ITERATIONS = 4e-6, 4, 10
 MIN_TRIAL, TRIAL_SHARE, CUBE_SHARE, MAX_WHITENED, MAX_TRIAL = 20, 16, 2000, 3000, 1000
 # The same number for a dual basis, and the most iterations that a round may take with that.
 DUAL_ITERATIONS, WITH_DUAL = 80, 12
+# A level shift of this many times the largest is clear of rounding.
+CLEAR_LEVEL = 40
+# A certificate is quick for so few unknowns. Columns that differ more are hidden by a level shift.
+QUICK_UNKNOWNS, MAX_SPREAD = 1000, 1e6
+# Rounding times this norm is below the default rtol. The promise allows for the second factor.
+HARMLESS_NORM, OBLIQUE = 4e3, 30
 
 
 class Shifted(NamedTuple):
@@ -57,6 +66,9 @@ class Shifted(NamedTuple):
     core: Core
     shift: Array
     volume: float
+
+
+Factorize: TypeAlias = Callable[[float], Shifted]  # with a shift of at least the given level
 
 
 @dataclass(frozen=True)
@@ -82,9 +94,28 @@ def _without_weak(factor: InverseFactor, shift: Array, level: float) -> tuple[In
     return replace(factor, F=factor.F.splice(Reflector(Y))), factor.F.apply(Y)
 
 
-def _conditioned(
-    rough: Rough, shift: Array, live: Array, factorize: Callable[[float], Shifted]
-) -> Rough:
+def _levelled(
+    matrix: Matrix, factorize: Factorize, live: Array, shift: Array, settings: Settings
+) -> Levelled | None:
+    """Return a preconditioner in place of the factor, if iteration with it is safe and quick."""
+    d = (matrix.original if isinstance(matrix, Flipped) else matrix).scales
+    drops = settings.eps > EPS or settings.rcond > noise_level(matrix)
+    if settings.provisional and not drops and largest(d) <= MAX_SPREAD * d[d > 0].min():
+        with suppress(CheckFailed):
+            M = embedded(factorize(CLEAR_LEVEL * largest(shift)).core, live, matrix.scales).F
+            return Levelled(matrix, M, settings).tried()
+    return None
+
+
+def _is_oblique(factor: InverseFactor) -> bool:
+    """Tell whether ``F`` is large, and far larger than it is off the null space."""
+    if factor.scaled_norm <= HARMLESS_NORM:
+        return False
+    x = factor.F.apply(probes(factor.rank, 1))
+    return bool(norms(x)[0] > OBLIQUE * norms(factor.N.project_out(x))[0])
+
+
+def _conditioned(rough: Rough, shift: Array, live: Array, factorize: Factorize) -> Rough:
     """Pay for a dual basis or a whitener, if a round would else take too many iterations."""
     n, p = rough.Z.shape
     whitening = MIN_TRIAL + p // TRIAL_SHARE + p**3 // (CUBE_SHARE * n)
@@ -92,7 +123,7 @@ def _conditioned(
         return rough
     if whitening > DUAL_ITERATIONS:
         with suppress(CheckFailed):
-            level = LEVEL_GAIN * largest(shift)
+            level = CLEAR_LEVEL * largest(shift)
             M = embedded(factorize(level).core, live, shift).F
             if (better := rough.with_dual(shift, M, level)).converges_in(WITH_DUAL):
                 return better
@@ -103,11 +134,11 @@ def _conditioned(
 
 def factor_shifted(
     matrix: Matrix,
-    factorize: Callable[[float], Shifted],
+    factorize: Factorize,
     live: Array,
     settings: Settings,
     level: float = 0.0,
-) -> SquareRoot:
+) -> Factorization:
     """Factorise the ``live`` columns with a shift of at least ``level``, and certify the result."""
     core, shift, volume = factorize(level)
     factor = replace(embedded(core, live, matrix.scales), shifted=True, volume=volume)
@@ -119,9 +150,13 @@ def factor_shifted(
     Z, p = _Columns(whole, np.flatnonzero(null)), int(null.sum())
     if p:
         factor = replace(factor, F=ProductForm(_Columns(whole, np.flatnonzero(~null))))
+    plain = replace(measure(matrix, replace(factor, shifted=False)), shifted=True)
+    daunting = p > FEW_NULL and plain.defect > MEASURE_ABOVE and n > QUICK_UNKNOWNS
+    if daunting and (levelled := _levelled(matrix, factorize, live, shift, settings)):
+        return levelled
     X = np.zeros((n, 0))
     try:
-        factor = measure(matrix, factor)
+        factor = plain if plain.defect <= MAX_DEFECT else measure(matrix, factor)
     except CheckFailed:  # a null vector that no single pivot shows
         factor, X = _without_weak(factor, shift, SHIFT_DOMINATES)
         factor = measure(matrix, factor)
@@ -144,7 +179,11 @@ def factor_shifted(
             rough = _conditioned(rough, shift, live, factorize)
         rank, factor = factor.rank, with_implicit_null_space(matrix, factor, rough, cutoff)
         if factor.rank > rank or factor.defect == np.inf:
-            return SquareRoot.certified(matrix, factor, X[:, :0], settings)
+            factor = SquareRoot.certified(matrix, factor, X[:, :0], settings).factor
+        if not factor.N.orthonormal and _is_oblique(factor):
+            if not daunting and (levelled := _levelled(matrix, factorize, live, shift, settings)):
+                return levelled
+            factor = replace(factor, oblique=True)
     elif X.size:
         factor = verify_null_space(matrix, factor, noise_level(matrix))
     return SquareRoot(matrix, factor, settings)

@@ -57,7 +57,8 @@ class Seminormal(Pseudoinverse):
 
     The null space is normally projected out of every correction. If nonzero singular values
     were dropped, it is not quite null for ``A``: then ``truncation`` is that projection, and
-    is applied to the result alone. So is the projection off an implicit null space, being dear.
+    is applied to the result alone. So is the projection off an implicit null space, being dear,
+    unless the factor is oblique.
     """
 
     def __init__(
@@ -67,7 +68,7 @@ class Seminormal(Pseudoinverse):
         settings: Settings,
         truncation: Map | None = None,
     ) -> None:
-        self.implicit = not (truncation or factor.N.orthonormal)
+        self.implicit = not (truncation or factor.N.orthonormal or factor.oblique)
         truncation = factor.N.project_out if self.implicit else truncation
         self.matrix, self.settings, self.truncation = matrix, settings, truncation
         self.rank: int = factor.rank
