@@ -16,6 +16,7 @@ from ..rank_rule import noise_level
 from .certificate import MAX_DEFECT, certify, settle, verify_null_space
 from .columns import append_columns, delete_columns
 from .factor import InverseFactor
+from .null_space import ImplicitBasis
 from .truncation import apply_rank_rule
 from .update import update
 
@@ -77,6 +78,8 @@ class SquareRoot(Factorization):
             factor, suspects = delete_columns(old, change.columns, eps)
             factor = factor.rescaled(after.scales) if change.flipped else factor
         factor = SquareRoot.certified(after, factor, suspects, self.settings).factor
+        if factor.oblique and isinstance(N := factor.N, ImplicitBasis) and N is not old.N:
+            factor = replace(factor, N=N.cleaned(after, factor))
         return type(self)(after, factor, self.settings, rows_edited)
 
     def pseudoinverse(self, truncate: bool = True) -> Pseudoinverse:

@@ -74,6 +74,15 @@ class ImplicitBasis(ProductForm):
     def _with(self, stage: Stage, k: int) -> ProductForm:
         return ImplicitBasis(self.core, (*self.stages, stage), k)
 
+    @property
+    def _dual(self) -> ProductForm | None:
+        dual = self.core.rough.dual
+        return ProductForm(dual, self.stages, self.shape[1]) if dual else None
+
+    def cleaned(self, matrix: Matrix, factor: InverseFactor) -> ImplicitBasis:
+        """Remove the errors of order ``ε ‖F‖`` that splicing has left, against the new matrix."""
+        return ImplicitBasis(_Cleaned(Rough.of(self, self._dual), matrix, factor, 1))
+
     def round(self, X: Array) -> tuple[Array, float]:
         """Return the part of ``X`` in the null space, to a tolerance, and that."""
         near: ProductForm = self  # beside weak directions, Z is far from null
@@ -82,8 +91,7 @@ class ImplicitBasis(ProductForm):
         C = self.apply_adjoint(X)
         needed = np.min(EPS * norms(X) / nonzero(norms(C)), initial=ROUGHEST) / 4
         tolerance = max(float(needed), ROUND_TOLERANCE)
-        dual = self.core.rough.dual
-        M = gram_of(ProductForm(dual, self.stages, self.shape[1])) if dual else None
+        M = gram_of(dual) if (dual := self._dual) else None
         Y = solve_by_cg(gram_of(near), C, tolerance, ROUND_ITERATIONS, M)
         return self.apply(Y), tolerance
 

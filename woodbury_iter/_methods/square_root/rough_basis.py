@@ -71,7 +71,12 @@ class Rough:
     known: ProductForm
     Z: Core
     W: Core
-    dual: Rough | None = None
+    dual: Core | None = None
+
+    @classmethod
+    def of(cls, Z: Core, dual: Core | None = None) -> Rough:
+        n, p = Z.shape
+        return cls(ProductForm.of(np.zeros((n, 0))), Z, Stored(sp.eye_array(p, format="csr")), dual)
 
     @classmethod
     def weighted(cls, known: ProductForm, Z: Core) -> Rough:
@@ -117,6 +122,5 @@ class Rough:
 
     def with_dual(self, shift: Array, M: Core, s: float) -> Rough:
         """Add the dual basis, given the inverse factor ``M`` for the level shift ``s``."""
-        p = self.Z.shape[1]
-        dual = _Dual(self.Z, self.W.apply(np.ones((p, 1))), shift[:, None], M, s)
-        return replace(self, dual=Rough(self.known, dual, Stored(sp.eye_array(p, format="csr"))))
+        dual = _Dual(self.Z, self.W.apply(np.ones((self.Z.shape[1], 1))), shift[:, None], M, s)
+        return replace(self, dual=replace(Rough.of(dual), known=self.known))

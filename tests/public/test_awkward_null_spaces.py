@@ -1,0 +1,105 @@
+"""Null spaces that are large, and unevenly scaled or beside a nearly singular set of columns."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from woodbury_iter import PseudoinverseUpdate, SparseCholesky, edits, lstsq
+from woodbury_iter._backends.cholesky import engines
+from woodbury_iter._methods.square_root import shifted
+
+from ..helpers.backends import DIRECT
+from ..helpers.reference import random, relative_error
+from ..helpers.sparse import update_for
+
+
+SEED = 32  # of a matrix with a condition number below 20, and an inverse factor of norm 5e5
+
+
+def matches(rng, workers=1500, firms=60):
+    """Dummies of workers, firms and their pairs, which make the first two kinds redundant."""
+    worker = np.repeat(np.arange(workers), rng.integers(1, 12, workers))
+    firm = (7 * worker + rng.geometric(0.6, len(worker))) % firms
+    codes = [np.unique(z, return_inverse=True)[1] for z in (worker, firm, firms * worker + firm)]
+    return sp.hstack([sp.eye_array(z.max() + 1, format="csr")[z] for z in codes], format="csr")
+
+
+def repeated_rows(seed, n=500):
+    """A well-conditioned matrix, of which most bases of columns are ill-conditioned."""
+    rng, k = np.random.default_rng(seed), int(0.7 * n)
+    entries = rng.uniform(0.2, 1, 5 * k), (np.arange(5 * k) // 5, rng.integers(n, size=5 * k))
+    return sp.csr_array(entries, shape=(k, n))[np.arange(2 * k) % k]
+
+
+def assert_solves(P, rng):
+    formed, b, c = P.matrix @ np.eye(P.shape[0]), *(random(rng, k) for k in P.shape[::-1])
+    inverse = np.linalg.pinv(formed, rtol=1e-11)
+    assert relative_error(P @ b, inverse @ b) < 2e-12
+    assert relative_error(P.H @ c, inverse.conj().T @ c) < 2e-12
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The widths of the triangular solves."""
+    widths, solve = [], engines.Engine._in_own_type
+
+    def counted(self, X, adjoint):
+        widths.append(X.shape[1])
+        return solve(self, X, adjoint)
+
+    monkeypatch.setattr(engines.Engine, "_in_own_type", counted)
+    return widths
+
+
+@pytest.mark.parametrize("engine", DIRECT[1:])
+def test_groups_of_unequal_size_make_no_projection_slow(engine, solves, rng):
+    A = matches(rng)
+    solver, x = SparseCholesky(A, engine=engine), A.T @ random(rng, A.shape[0])
+    solves.clear()
+    solution = lstsq(solver, A @ x)
+    assert relative_error(solution.x, x) < 1e-13
+    assert sum(solves) < 60
+    assert solution.rank == A.shape[1] - 1560
+
+
+def test_a_dual_basis_serves_where_the_shift_cannot_be_levelled(solves, monkeypatch, rng):
+    monkeypatch.setattr(shifted, "LEVEL_SHARE", 0)
+    A = matches(rng)
+    A = sp.csr_array(A * 10 ** rng.uniform(-1, 1, A.shape[1]))
+    solver, y = SparseCholesky(A), random(rng, A.shape[0])
+    U, V = update_for(rng, A, 2)
+    x = A.T @ y + V @ (y @ U)
+    P = PseudoinverseUpdate(solver, U, V)
+    solves.clear()
+    assert relative_error(P @ (P.matrix @ x), x) < 1e-11
+    assert sum(solves) < 1000
+
+
+@pytest.mark.parametrize("form", ["tall", "wide", "complex"])
+def test_a_nearly_singular_basis_costs_neither_digits_nor_the_rank(form, rng):
+    A = repeated_rows(SEED)
+    A = {"tall": A, "wide": A[:450], "complex": A * np.exp(1j * np.arange(500))}[form]
+    solver = SparseCholesky(sp.csr_array(A))
+    P = PseudoinverseUpdate(solver)
+    solution = P.solve(random(rng, A.shape[0]))
+    assert solution.error_estimate < 1e-10
+    assert solution.rank == np.linalg.matrix_rank(A.toarray())
+    assert_solves(pickle.loads(pickle.dumps(P)), rng)
+    assert_solves(P.update(*update_for(rng, A.real, 2)), rng)
+    assert_solves(edits.delete_rows(P, [1, 5, 351]), rng)
+    assert_solves(edits.delete_columns(P, [0, 7]), rng)
+
+
+def test_iteration_with_a_level_shift_takes_few_steps(rng):
+    solution = lstsq(SparseCholesky(repeated_rows(SEED)), random(rng, 700))
+    assert ("shifted Cholesky" in solution.method, solution.iterations < 10) == (True, True)
+
+
+def test_an_oblique_factor_keeps_its_digits_without_iteration(rng):
+    A = repeated_rows(SEED)
+    P = PseudoinverseUpdate(SparseCholesky(A, rcond=1e-13))  # iteration cannot apply an rcond
+    assert P.solve(random(rng, 700)).method == "SparseCholesky"
+    assert_solves(P, rng)
+    assert_solves(P.update(*update_for(rng, A, 2)), rng)
