@@ -14,7 +14,6 @@ from ..helpers.backends import DIRECT
 from ..helpers.reference import random, relative_error
 from ..helpers.sparse import update_for
 
-
 SEED = 32  # of a matrix with a condition number below 20, and an inverse factor of norm 5e5
 
 
@@ -36,8 +35,8 @@ def repeated_rows(seed, n=500):
 def assert_solves(P, rng):
     formed, b, c = P.matrix @ np.eye(P.shape[0]), *(random(rng, k) for k in P.shape[::-1])
     inverse = np.linalg.pinv(formed, rtol=1e-11)
-    assert relative_error(P @ b, inverse @ b) < 2e-12
-    assert relative_error(P.H @ c, inverse.conj().T @ c) < 2e-12
+    assert relative_error(P @ b, inverse @ b) < 2e-13
+    assert relative_error(P.H @ c, inverse.conj().T @ c) < 2e-13
 
 
 @pytest.fixture

@@ -28,7 +28,7 @@ def _strips(M: sp.csr_array, bounds: list[int]) -> list[tuple[slice, sp.csr_arra
 
 
 class Levels:
-    """A `Head` by level scheduling (Anderson and Saad).
+    """A `Head` by level scheduling.
 
     Unknowns at one depth of the elimination tree do not depend on each other, so one sparse
     product finds them all. The unknowns are renumbered by `order`, deepest first.
