@@ -179,6 +179,10 @@ class View(Matrix):
         self.height = self.copy_height if core.mapped else None
 
     @cached_property
+    def _Lh(self) -> Any:
+        return adjoint(self.L)
+
+    @cached_property
     def _Rh(self) -> Any:
         return adjoint(self.R)
 
@@ -197,7 +201,7 @@ class View(Matrix):
 
     def rmatmat(self, Y: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
-            X = self.core.rmatmat(Y if self.L is None else adjoint(self.L) @ Y)
+            X = self.core.rmatmat(Y if self.L is None else self._Lh @ Y)
         return X if self.R is None else self.R @ X
 
     def select(self, axis: int, L: sp.csr_array) -> View:

@@ -79,7 +79,7 @@ class Fitted:
 
     def _solve(self) -> Array:
         b = Dense((self.data.u * self.target)[:, None])
-        request = promise.Request()
+        request = promise.Request(estimated=False)
         return promise.solve(self.problem, promise.FORWARD, b, request).x[:, 0]
 
     @property
@@ -139,16 +139,13 @@ class Fitted:
         moves = np.abs(centre @ Z).max() > level * np.linalg.norm(centre)
         return np.append(norms(Z.T) > level, moves)
 
-    def _edited(self, data: Data, edit: Edit, dtype: np.dtype[Any], sums: Array | None) -> Fitted:
-        if not data.shift_is_stale:
-            return Fitted(data, self.base.edited(edit, dtype), sums)
-        data = replace(data, shift=find_shift(data.raw, data.weights))
-        dtype = np.promote_types(self.base.dtype, dtype)
-        return Fitted(data, Problem(data.weighted, self.base.backend, dtype, damp=data.damp))
-
     def without(self, rows: Array) -> Fitted:
         """Refit without some distinct, ascending rows."""
-        return self._edited(self.data.without(rows), Edit(0, rows), self.base.dtype, None)
+        data, base = self.data.without(rows), self.base
+        if not data.shift_is_stale:  # new rows cannot make it so, as the old ones keep the spread
+            return Fitted(data, base.edited(Edit(0, rows), base.dtype))
+        data = replace(data, shift=find_shift(data.raw, data.weights))
+        return Fitted(data, Problem(data.weighted, base.backend, base.dtype, damp=data.damp))
 
     def extended(self, rows: Rows) -> Fitted:
         new, sums = weigh(shifted(rows.X.matrix, self.data.shift), rows.weights), None
@@ -157,7 +154,7 @@ class Fitted:
             high = accurate_sums(terms)
             sums = np.array([high, accurate_sums(np.vstack([terms, -high]))])
         edit = Edit(0, len(self.data.y) + np.arange(len(rows.y)), new)
-        return self._edited(self.data.extended(rows), edit, rows.X.matrix.dtype, sums)
+        return Fitted(self.data.extended(rows), self.base.edited(edit, rows.X.matrix.dtype), sums)
 
     def functionals(self, columns: Array) -> Array:
         """Return the vectors ``a`` for which ``aᵀβ`` is each estimate, up to the mean of ``y``."""
