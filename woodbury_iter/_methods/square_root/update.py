@@ -22,6 +22,7 @@ import numpy as np
 from ..._support.linalg import (
     Array,
     adjoint,
+    inner,
     largest,
     log_volume,
     nonzero,
@@ -71,7 +72,8 @@ def update(
     reflector = Reflector(whitened, whole=factor.rank <= TINY_RANK)
     W = reflector.R[:, :r]
     C = np.zeros_like(W) if appends else reflector.R[:, r:]
-    squares, vectors = np.linalg.eigh(UhU - adjoint(C) @ C)
+    ShS = UhU - adjoint(C) @ C
+    squares, vectors = (ShS[0].real, np.ones((1, 1))) if r == 1 else np.linalg.eigh(ShS)
     S = np.sqrt(np.maximum(squares, 0))[:, None] * adjoint(vectors)
     Zh = np.concatenate([adjoint(W), adjoint(V) @ N1], axis=1)
     K = np.concatenate([C, S]) @ Zh
@@ -83,7 +85,7 @@ def update(
     # Then σ² = ‖K t‖² is off by: share² times the old defect; gain times the error in C, which
     # grows with the old condition number; gain² times the error in SᴴS; and the square of the
     # rounding in F and the SVD, relative to the largest size that X passed through on its way.
-    share, gain = norms(T[: len(W)]), norms(Zh @ T)
+    share, gain = (np.sqrt(inner(X, X)) for X in (T[: len(W)], Zh @ T))
     leak = factor.leak if N1.size else 0.0
     in_C = 2 * (eps * old.scaled_norm + leak)
     in_S = eps - min(float(squares[0]), 0.0)
