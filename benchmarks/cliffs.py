@@ -68,7 +68,7 @@ def _profile(run: Run, times: dict[str, list[float]]) -> Table:
             axes.step(factors, (row <= factors[:, None]).mean(axis=1), where="post", label=name)
         axes.set(xscale="log", xlim=(1, 100), ylim=(0, 1.03), ylabel="share of the problems")
         axes.set(xlabel="solved within this factor of the fastest method's time")
-        axes.legend(loc="lower right")
+        axes.legend(loc="center right")
         figure.savefig(run.out / "profile.png", dpi=110)
     rows: list[Row] = [
         {"method": name} | {f"within {k}×": f"{np.mean(row <= k):.0%}" for k in (1, 2, 3, 10, 100)}

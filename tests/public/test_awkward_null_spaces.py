@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from woodbury_iter import PseudoinverseUpdate, SparseCholesky, edits, lstsq
 from woodbury_iter._backends.cholesky import engines
-from woodbury_iter._methods.square_root import shifted
+from woodbury_iter._methods.square_root import level_shift
 
 from ..helpers.backends import DIRECT
 from ..helpers.reference import random, relative_error
@@ -37,6 +37,9 @@ def assert_solves(P, rng):
     inverse = np.linalg.pinv(formed, rtol=1e-11)
     assert relative_error(P @ b, inverse @ b) < 2e-13
     assert relative_error(P.H @ c, inverse.conj().T @ c) < 2e-13
+    x, y = inverse @ b, formed @ c  # consistent systems show a part in the null space best
+    assert relative_error(P @ (formed @ x), x) < 2e-13
+    assert relative_error(P.H @ (formed.conj().T @ y), y) < 2e-13
 
 
 @pytest.fixture
@@ -64,7 +67,7 @@ def test_groups_of_unequal_size_make_no_projection_slow(engine, solves, rng):
 
 
 def test_a_dual_basis_serves_where_the_shift_cannot_be_levelled(solves, monkeypatch, rng):
-    monkeypatch.setattr(shifted, "LEVEL_SHARE", 0)
+    monkeypatch.setattr(level_shift, "LEVEL_SHARE", 0)
     A = matches(rng)
     A = sp.csr_array(A * 10 ** rng.uniform(-1, 1, A.shape[1]))
     solver, y = SparseCholesky(A), random(rng, A.shape[0])
@@ -91,8 +94,11 @@ def test_a_nearly_singular_basis_costs_neither_digits_nor_the_rank(form, rng):
     assert_solves(edits.delete_columns(P, [0, 7]), rng)
 
 
-def test_iteration_with_a_level_shift_takes_few_steps(rng):
-    solution = lstsq(SparseCholesky(repeated_rows(SEED)), random(rng, 700))
+@pytest.mark.parametrize("size", [1e-120, 1, 1e120])
+def test_iteration_with_a_level_shift_takes_few_steps(size, rng):
+    A, b = repeated_rows(SEED), random(rng, 700)
+    solution = lstsq(SparseCholesky(size * A), b)
+    assert relative_error(size * solution.x, np.linalg.lstsq(A.toarray(), b)[0]) < 2e-13
     assert ("shifted Cholesky" in solution.method, solution.iterations < 10) == (True, True)
 
 
@@ -102,3 +108,14 @@ def test_an_oblique_factor_keeps_its_digits_without_iteration(rng):
     assert P.solve(random(rng, 700)).method == "SparseCholesky"
     assert_solves(P, rng)
     assert_solves(P.update(*update_for(rng, A, 2)), rng)
+
+
+def test_iteration_with_a_level_shift_leaves_nothing_in_the_null_space():
+    rng = np.random.default_rng(5)
+    entries = random(rng, 4000), (np.arange(4000) // 8, rng.integers(600, size=4000))
+    repeated = sp.csr_array(entries, shape=(500, 600))[rng.integers(500, size=1500)]
+    A = sp.csr_array(repeated.T * np.exp(1j * np.arange(1500)))  # exact copies would round alike
+    b = A @ random(rng, 1500)
+    solution = lstsq(SparseCholesky(A), b)
+    assert "shifted Cholesky" in solution.method
+    assert relative_error(solution.x, np.linalg.lstsq(A.toarray(), b)[0]) < 1e-13

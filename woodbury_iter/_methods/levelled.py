@@ -3,17 +3,18 @@
 Elimination without pivoting can pick an ill-conditioned set of independent columns from a harmless
 matrix, and then its null space is slow to certify. But with ``G = AᴴA`` and ``M = (G + s² I)⁻¹``,
 
-    H = A M M Aᴴ ≈ (A Aᴴ)⁺    and    Aᴴ H H A ≈ G⁺
+    G M M G M M G ≈ G⁺    and    A M G M M G M Aᴴ ≈ (A Aᴴ)⁺
 
 if ``s`` lies between rounding and the least nonzero singular value. Both end in a product with the
-matrix, so iterates stay in its column or row space and the limit has minimum norm, as in plain
-iteration. Shorter forms fail: each ``M`` magnifies the rounding in the null space by ``1 / s²``,
-which a product must soon remove, and an unsymmetric form stalls. Nothing here finds the rank.
+matrix, so iterates stay in its row or column space and the limit has minimum norm, as in plain
+iteration. Shorter forms fail. Each ``M`` magnifies the rounding in the null space by ``1 / s²``, so
+``M M`` needs two products after it, and an unsymmetric form stalls. Nothing here finds the rank.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 from .._matrices.base import Matrix
 from .._matrices.stored import Dense
@@ -21,7 +22,7 @@ from .._support.linalg import Array, Map, largest, probes
 from .._support.results import CheckFailed
 from .balanced.solve import Iterative
 from .factorization import Change, Factorization, Update
-from .product_form import Outer, ProductForm
+from .product_form import ProductForm
 from .pseudoinverse import Answer, Goal, Pseudoinverse, Settings
 from .square_root.factor import InverseFactor
 from .square_root.update import update
@@ -68,25 +69,42 @@ class Levelled(Factorization):
         return self
 
 
+def _chain(X: Array, *maps: Map) -> Array:
+    return reduce(lambda X, step: step(X), maps, X)
+
+
 class _Inverse(Pseudoinverse):
     rank, provisional, uses_scales = None, True, False
 
     def __init__(self, source: Levelled, maxiter: int) -> None:
-        self.matrix, self.M = source.matrix, Outer(source.F)
+        self.matrix, self.F, self.size = source.matrix, source.F, largest(source.matrix.scales)
         self.settings = replace(source.settings, maxiter=maxiter).using("a shifted Cholesky factor")
 
     @property
     def preconditioner(self) -> Map:
         return self._for_columns
 
+    # The next three are scaled to have no units, lest their products overflow.
+
+    def _A(self, X: Array) -> Array:
+        return self.matrix.matmat(X) / self.size
+
+    def _Ah(self, Y: Array) -> Array:
+        return self.matrix.rmatmat(Y) / self.size
+
+    def _M(self, X: Array) -> Array:
+        return self.size * self.F.apply(self.size * self.F.apply_adjoint(X))
+
     def _for_columns(self, C: Array) -> Array:
-        return self.matrix.rmatmat(self._for_rows(self._for_rows(self.matrix.matmat(C))))
+        A, Ah, M = self._A, self._Ah, self._M
+        return _chain(C / self.size, A, Ah, M, M, A, Ah, M, M, A, Ah) / self.size
 
     def _for_rows(self, B: Array) -> Array:
-        return self.matrix.matmat(self.M(self.M(self.matrix.rmatmat(B))))
+        A, Ah, M = self._A, self._Ah, self._M
+        return _chain(B / self.size, Ah, M, A, Ah, M, M, A, Ah, M, A) / self.size
 
     def _solve(self, matrix: Matrix, M: Map, B: Matrix, goal: Goal) -> Answer:
-        inverse = Iterative(matrix, self.settings, M, scale=largest(self.matrix.scales))
+        inverse = Iterative(matrix, self.settings, M, scale=self.size)
         answer = inverse.solve(B, goal._replace(guess=None))
         if answer.exhausted:
             raise CheckFailed("the shift hides a singular value")

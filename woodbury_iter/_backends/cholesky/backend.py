@@ -18,7 +18,8 @@ from ..._methods.factorization import Factorization, Update
 from ..._methods.product_form import Core
 from ..._methods.pseudoinverse import Settings
 from ..._methods.square_root.factorization import SquareRoot
-from ..._methods.square_root.shifted import Shifted, factor_shifted
+from ..._methods.square_root.level_shift import Shifted
+from ..._methods.square_root.shifted import factor_shifted
 from ..._problem.backend import Backend, Price, iterative_price
 from ..._problem.lease import iteration_seconds
 from ..._support import memory

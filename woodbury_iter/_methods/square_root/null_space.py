@@ -60,9 +60,10 @@ class _Cleaned:
         return X
 
     def apply_adjoint(self, X: Array) -> Array:
+        X = X / (length := nonzero(norms(X)))  # a solve with the Gram matrix could overflow
         for _ in range(self.steps):
             X = X + normal_residual(self.matrix, gram_step(self.matrix, self.factor, X))[0]
-        return self.rough.apply_adjoint(X)
+        return length * self.rough.apply_adjoint(X)
 
 
 class ImplicitBasis(ProductForm):

@@ -5,33 +5,26 @@ below √ε. So ``L Lᴴ = AᴴA + S²``, with a diagonal ``S`` at the level of 
 judged against ``A`` itself. Each of its columns has ``‖A f‖² + ‖S f‖² = 1``. Those in which the
 shift dominates span the null space. The others are an inverse factor, or, if ``A`` has many weak
 directions, a preconditioner.
-
-The null columns ``Z`` have ``ZᴴS²Z ≈ I``. So a *level* shift, a multiple of the identity that is
-well above rounding, makes them orthogonal in the user's units, and a projection off them quick.
-A matrix whose least nonzero singular value leaves room for that is factorised once more.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._matrices.base import Matrix
-from ..._matrices.proxies import Flipped
-from ..._support.linalg import EPS, Array, largest, norms, probes
+from ..._support.linalg import Array, largest, norms, probes
 from ..._support.results import CheckFailed
 from ..factorization import Factorization
-from ..levelled import Levelled
 from ..product_form import Core, ProductForm, Reflector
 from ..pseudoinverse import Settings
 from ..rank_rule import noise_level
 from .certificate import MAX_DEFECT, measure, settle, verify_null_space, weak_directions
 from .factor import InverseFactor
 from .factorization import MEASURE_ABOVE, SquareRoot, embedded
+from .level_shift import Factorize, Leveller
 from .null_space import with_implicit_null_space
 from .rough_basis import Rough
 
@@ -44,31 +37,10 @@ UNEQUAL_SCALES, DENSE_ENTRIES = 1e4, 2**22
 # Taking out the directions in which ‖A x‖ is below these multiples of ‖S x‖ leaves a defect of
 # 1e-3, or at least a good preconditioner.
 SHIFT_MATTERS, SHIFT_DOMINATES = 32, 2
-# A level shift is this share of the least singular value, whose square later updates hardly notice.
-# It must exceed the typical shift by the second factor, and projections must be slower than this.
-LEVEL_SHARE, LEVEL_GAIN, QUICK_ITERATIONS = 4e-6, 4, 10
-# Whitening p columns pays if a round would else take more iterations than a floor, plus a share
-# of p, plus that of p³ / n. There are limits to p and to that trial.
-MIN_TRIAL, TRIAL_SHARE, CUBE_SHARE, MAX_WHITENED, MAX_TRIAL = 20, 16, 2000, 3000, 1000
-# The same number for a dual basis, and the most iterations that a round may take with that.
-DUAL_ITERATIONS, WITH_DUAL = 80, 12
-# A level shift of this many times the largest is clear of rounding.
-CLEAR_LEVEL = 40
-# A certificate is quick for so few unknowns. Columns that differ more are hidden by a level shift.
-QUICK_UNKNOWNS, MAX_SPREAD = 1000, 1e6
+# A certificate is quick for so few unknowns, and a projection for so few iterations in a round.
+QUICK_UNKNOWNS, QUICK_ITERATIONS = 1000, 10
 # Rounding times this norm is below the default rtol. The promise allows for the second factor.
 HARMLESS_NORM, OBLIQUE = 4e3, 30
-
-
-class Shifted(NamedTuple):
-    """``L⁻ᴴ`` for the columns that are not zero, the diagonal of ``S``, and ``log det L⁻ᴴ``."""
-
-    core: Core
-    shift: Array
-    volume: float
-
-
-Factorize: TypeAlias = Callable[[float], Shifted]  # with a shift of at least the given level
 
 
 @dataclass(frozen=True)
@@ -94,19 +66,6 @@ def _without_weak(factor: InverseFactor, shift: Array, level: float) -> tuple[In
     return replace(factor, F=factor.F.splice(Reflector(Y))), factor.F.apply(Y)
 
 
-def _levelled(
-    matrix: Matrix, factorize: Factorize, live: Array, shift: Array, settings: Settings
-) -> Levelled | None:
-    """Return a preconditioner in place of the factor, if iteration with it is safe and quick."""
-    d = (matrix.original if isinstance(matrix, Flipped) else matrix).scales
-    drops = settings.eps > EPS or settings.rcond > noise_level(matrix)
-    if settings.provisional and not drops and largest(d) <= MAX_SPREAD * d[d > 0].min():
-        with suppress(CheckFailed):
-            M = embedded(factorize(CLEAR_LEVEL * largest(shift)).core, live, matrix.scales).F
-            return Levelled(matrix, M, settings).tried()
-    return None
-
-
 def _is_oblique(factor: InverseFactor) -> bool:
     """Tell whether ``F`` is large, and far larger than it is off the null space."""
     if factor.scaled_norm <= HARMLESS_NORM:
@@ -115,75 +74,64 @@ def _is_oblique(factor: InverseFactor) -> bool:
     return bool(norms(x)[0] > OBLIQUE * norms(factor.N.project_out(x))[0])
 
 
-def _conditioned(rough: Rough, shift: Array, live: Array, factorize: Factorize) -> Rough:
-    """Pay for a dual basis or a whitener, if a round would else take too many iterations."""
-    n, p = rough.Z.shape
-    whitening = MIN_TRIAL + p // TRIAL_SHARE + p**3 // (CUBE_SHARE * n)
-    if rough.converges_in(min(whitening, DUAL_ITERATIONS)):
-        return rough
-    if whitening > DUAL_ITERATIONS:
-        with suppress(CheckFailed):
-            level = CLEAR_LEVEL * largest(shift)
-            M = embedded(factorize(level).core, live, shift).F
-            if (better := rough.with_dual(shift, M, level)).converges_in(WITH_DUAL):
-                return better
-        if p > MAX_WHITENED or rough.converges_in(min(whitening, MAX_TRIAL)):
-            return rough
-    return rough.whitened()
+def _split(matrix: Matrix, factor: InverseFactor) -> tuple[InverseFactor, Core]:
+    """Take out the null columns, and measure the defect of the others."""
+    whole = factor.F
+    seen = whole.apply_adjoint(matrix.rmatmat(probes(matrix.shape[0], PIVOT_PROBES, seed=11)))
+    null = np.mean(np.abs(seen) ** 2, axis=1) < NULL_PIVOT
+    F = ProductForm(_Columns(whole, np.flatnonzero(~null))) if null.any() else whole
+    factor = replace(measure(matrix, replace(factor, F=F, shifted=False)), shifted=True)
+    return factor, _Columns(whole, np.flatnonzero(null))
+
+
+def _settled(
+    matrix: Matrix, factor: InverseFactor, X: Array, shift: Array, cutoff: float
+) -> InverseFactor:
+    """Judge the suspects ``X``, and any null vectors that no single pivot shows."""
+    try:
+        factor = factor if factor.defect <= MAX_DEFECT else measure(matrix, factor)
+    except CheckFailed:
+        factor, hidden = _without_weak(factor, shift, SHIFT_DOMINATES)
+        factor, X = measure(matrix, factor), np.hstack([hidden, X])
+    settled = settle(matrix, factor, X, cutoff)
+    if settled.rank == factor.rank:
+        return replace(settled, defect=factor.defect).with_estimated_norms()
+    return measure(matrix, settled).with_estimated_norms()
 
 
 def factor_shifted(
-    matrix: Matrix,
-    factorize: Factorize,
-    live: Array,
-    settings: Settings,
-    level: float = 0.0,
+    matrix: Matrix, factorize: Factorize, live: Array, settings: Settings, level: float = 0.0
 ) -> Factorization:
     """Factorise the ``live`` columns with a shift of at least ``level``, and certify the result."""
     core, shift, volume = factorize(level)
     factor = replace(embedded(core, live, matrix.scales), shifted=True, volume=volume)
-    whole, n, d = factor.F, len(live), matrix.scales[live]
-    if n <= FEW_UNKNOWNS:
+    if len(live) <= FEW_UNKNOWNS:
         return SquareRoot.certified(matrix, *_without_weak(factor, shift, SHIFT_MATTERS), settings)
-    seen = whole.apply_adjoint(matrix.rmatmat(probes(matrix.shape[0], PIVOT_PROBES, seed=11)))
-    null = np.mean(np.abs(seen) ** 2, axis=1) < NULL_PIVOT
-    Z, p = _Columns(whole, np.flatnonzero(null)), int(null.sum())
-    if p:
-        factor = replace(factor, F=ProductForm(_Columns(whole, np.flatnonzero(~null))))
-    plain = replace(measure(matrix, replace(factor, shifted=False)), shifted=True)
-    daunting = p > FEW_NULL and plain.defect > MEASURE_ABOVE and n > QUICK_UNKNOWNS
-    if daunting and (levelled := _levelled(matrix, factorize, live, shift, settings)):
-        return levelled
-    X = np.zeros((n, 0))
-    try:
-        factor = plain if plain.defect <= MAX_DEFECT else measure(matrix, factor)
-    except CheckFailed:  # a null vector that no single pivot shows
-        factor, X = _without_weak(factor, shift, SHIFT_DOMINATES)
-        factor = measure(matrix, factor)
+    factor, Z = _split(matrix, factor)
+    (n, p), d, again = Z.shape, matrix.scales[live], Leveller(matrix, factorize, live, shift)
+    daunting = p > FEW_NULL and n > QUICK_UNKNOWNS and factor.defect > MEASURE_ABOVE
+    if daunting and (stand_in := again.preconditioner(settings)):
+        return stand_in
+
+    cutoff, none = min(settings.rcond, noise_level(matrix)), np.zeros((n, 0))
     unequal = largest(d) > UNEQUAL_SCALES * d.min() and n * p <= DENSE_ENTRIES
-    if p and (p <= FEW_NULL or n * p * p <= FEW_FLOPS or unequal):
-        X, p = np.hstack([X, Z.apply(np.eye(p))]), 0
-    cutoff, rank = min(settings.rcond, noise_level(matrix)), factor.rank
-    settled = settle(matrix, factor, X, cutoff)
-    factor = (
-        replace(settled, defect=factor.defect) if settled.rank == rank else measure(matrix, settled)
-    )
-    factor = factor.with_estimated_norms()
-    if p:
-        rough = Rough.weighted(factor.N, Z)
-        if not rough.converges_in(QUICK_ITERATIONS):
-            room = LEVEL_SHARE * float(d.min() / max(factor.norm * d.min(), 1))
-            if not level and room > LEVEL_GAIN * np.median(shift[live]):
-                with suppress(CheckFailed):
-                    return factor_shifted(matrix, factorize, live, settings, room)
-            rough = _conditioned(rough, shift, live, factorize)
-        rank, factor = factor.rank, with_implicit_null_space(matrix, factor, rough, cutoff)
-        if factor.rank > rank or factor.defect == np.inf:
-            factor = SquareRoot.certified(matrix, factor, X[:, :0], settings).factor
-        if not factor.N.orthonormal and _is_oblique(factor):
-            if not daunting and (levelled := _levelled(matrix, factorize, live, shift, settings)):
-                return levelled
-            factor = replace(factor, oblique=True)
-    elif X.size:
-        factor = verify_null_space(matrix, factor, noise_level(matrix))
-    return SquareRoot(matrix, factor, settings)
+    if p <= FEW_NULL or n * p * p <= FEW_FLOPS or unequal:
+        settled = _settled(matrix, factor, Z.apply(np.eye(p)) if p else none, shift, cutoff)
+        if settled.nullity > factor.nullity:
+            settled = verify_null_space(matrix, settled, noise_level(matrix))
+        return SquareRoot(matrix, settled, settings)
+
+    settled = _settled(matrix, factor, none, shift, cutoff)
+    rough = Rough.weighted(settled.N, Z)
+    if not rough.converges_in(QUICK_ITERATIONS):
+        if not level and (room := again.room(settled)):
+            with suppress(CheckFailed):
+                return factor_shifted(matrix, factorize, live, settings, room)
+        rough = again.conditioned(rough)
+    factor = with_implicit_null_space(matrix, settled, rough, cutoff)
+    if factor.rank > settled.rank or factor.defect == np.inf:
+        factor = SquareRoot.certified(matrix, factor, none, settings).factor
+    if factor.N.orthonormal or not _is_oblique(factor):
+        return SquareRoot(matrix, factor, settings)
+    stand_in = None if daunting else again.preconditioner(settings)
+    return stand_in or SquareRoot(matrix, replace(factor, oblique=True), settings)
