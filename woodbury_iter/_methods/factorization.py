@@ -89,6 +89,8 @@ class NewColumns(Change):
     @cached_property
     def products(self) -> tuple[Array, Array]:
         AhC, ChC = cross_products(self.before, self.C)
+        if isinstance(self.damp, float) and not self.damp:
+            return AhC, ChC
         with np.errstate(over="ignore"):  # which the factor checks for
             return AhC, ChC + np.diag(np.broadcast_to(np.square(self.damp), len(ChC)))
 

@@ -176,6 +176,11 @@ def accurate_sums(
     return total(high) + total(terms - high)
 
 
+def eigh(G: Array) -> tuple[Array, Array]:
+    """Diagonalise a Hermitian matrix. Loops of rank-one changes need no call to LAPACK."""
+    return (G[0].real, np.ones((1, 1))) if len(G) == 1 else np.linalg.eigh(G)
+
+
 def qr_triangle(X: Array) -> Array:
     """Return only ``R`` of the QR factorisation, of one matrix or of a stack."""
     return np.asarray(np.linalg.qr(X, mode="r"))

@@ -11,6 +11,7 @@ import numpy as np
 from ..._support.linalg import (
     Array,
     adjoint,
+    eigh,
     in_safe_range,
     largest,
     log_volume,
@@ -33,7 +34,7 @@ def append_columns(
         raise CheckFailed("the square of a new column is out of range")
     size = nonzero(size)
     factor, W = factor.rescaled(scales[:n]), factor.F.apply_adjoint(AhC / size)
-    squares, T = np.linalg.eigh(ChC / size / size[:, None] - adjoint(W) @ W)
+    squares, T = eigh(ChC / size / size[:, None] - adjoint(W) @ W)
     X = np.concatenate([-factor.F.apply(W), np.diag(1 / size)]) @ T
     # The overlap of A X with A F is this much, and its own Gram matrix is off by as much.
     overlap = norms(W @ T)
@@ -41,13 +42,14 @@ def append_columns(
     trusted = squares > np.minimum(TRUST * error, NEVER_SUSPECT**2)
     sigma = np.sqrt(squares[trusted])
     new, most = X[:, trusted] / sigma, largest(overlap[trusted] / sigma)
-    rounding = 2 * eps * (factor.scaled_norm * (1 + most) + largest(1 / sigma)) * largest(1 / sigma)
-    source = np.append(np.arange(n), np.full(r, -1))
+    stretch, source = largest(1 / sigma), np.arange(n + r)
+    rounding = 2 * eps * (factor.scaled_norm * (1 + most) + stretch) * stretch
+    source[n:] = -1
     return replace(
         factor,
         F=factor.F.select(source).splice(X=new),
         N=factor.N.select(source),
-        scales=np.append(factor.scales, scales[n:]),
+        scales=np.concatenate([factor.scales, scales[n:]]),
         norm=hypot(factor.norm, norm_bound(new)),
         scaled_norm=hypot(factor.scaled_norm, norm_bound(scales[:, None] * new)),
         defect=factor.defect * (most / 2 + hypot(1, most / 2)) ** 2 + rounding,

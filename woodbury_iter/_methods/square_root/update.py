@@ -22,6 +22,7 @@ import numpy as np
 from ..._support.linalg import (
     Array,
     adjoint,
+    eigh,
     inner,
     largest,
     log_volume,
@@ -72,8 +73,7 @@ def update(
     reflector = Reflector(whitened, whole=factor.rank <= TINY_RANK)
     W = reflector.R[:, :r]
     C = np.zeros_like(W) if appends else reflector.R[:, r:]
-    ShS = UhU - adjoint(C) @ C
-    squares, vectors = (ShS[0].real, np.ones((1, 1))) if r == 1 else np.linalg.eigh(ShS)
+    squares, vectors = eigh(UhU - adjoint(C) @ C)
     S = np.sqrt(np.maximum(squares, 0))[:, None] * adjoint(vectors)
     Zh = np.concatenate([adjoint(W), adjoint(V) @ N1], axis=1)
     K = np.concatenate([C, S]) @ Zh
