@@ -51,15 +51,17 @@ class Lease:
     free: int = FREE_ITERATIONS
     spent: float = 0.0
     known: float = 0.0  # the latest answer of ``price``
+    predicted: bool = False  # whether that has replaced a lower bound
     over: bool = False
 
     def charge(self, seconds: float, outlook: float) -> None:
         """Pay for an iteration, given the seconds that the rest of the solve seems to need."""
-        due = max(self.weight, 1) * outlook  # a trial stands for several solves
+        # A trial stands for several solves, but those would not repay predicting a hopeless price.
+        due = max(self.weight, 1) * outlook if self.predicted else outlook
         urgency = due / (self.known or self.price(self.spent) or seconds)
         self.spent += self.weight * seconds * min(max(urgency, 1 / TRUST), TRUST)
         if self.spent >= self.known:
-            self.known = self.price(self.spent)
+            self.predicted, self.known = self.known > 0, self.price(self.spent)
         if self.spent > self.known:
             self.over = True
             raise CheckFailed("plain iteration converges too slowly")
