@@ -15,8 +15,9 @@ from .._matrices.stacked import with_damping
 from .._matrices.stored import Dense, Sparse
 from .._methods.factorization import Factorization
 from .._methods.pseudoinverse import Goal, Settings
+from .._methods.units import suits_iteration
 from .._problem.backend import Backend
-from .._problem.lease import Lease, Rented, suits_iteration
+from .._problem.lease import Lease, Rented
 from .._problem.problem import Problem
 from .._support import memory
 from .._support.linalg import EPS, probes

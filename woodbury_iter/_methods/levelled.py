@@ -22,7 +22,7 @@ from .._support.linalg import Array, Map, largest, probes
 from .._support.results import CheckFailed
 from .balanced.solve import Iterative
 from .factorization import Change, Factorization, Update
-from .product_form import ProductForm
+from .product_form import Outer, ProductForm
 from .pseudoinverse import Answer, Goal, Pseudoinverse, Settings
 from .square_root.factor import InverseFactor
 from .square_root.update import update
@@ -77,14 +77,14 @@ class _Inverse(Pseudoinverse):
     rank, provisional, uses_scales = None, True, False
 
     def __init__(self, source: Levelled, maxiter: int) -> None:
-        self.matrix, self.F, self.size = source.matrix, source.F, largest(source.matrix.scales)
+        # M and the products below are scaled to have no units, lest they overflow.
+        self.matrix, self.size = source.matrix, largest(source.matrix.scales)
+        self.M = Outer(source.F, self.size)
         self.settings = replace(source.settings, maxiter=maxiter).using("a shifted Cholesky factor")
 
     @property
     def preconditioner(self) -> Map:
         return self._for_columns
-
-    # The next three are scaled to have no units, lest their products overflow.
 
     def _A(self, X: Array) -> Array:
         return self.matrix.matmat(X) / self.size
@@ -92,15 +92,12 @@ class _Inverse(Pseudoinverse):
     def _Ah(self, Y: Array) -> Array:
         return self.matrix.rmatmat(Y) / self.size
 
-    def _M(self, X: Array) -> Array:
-        return self.size * self.F.apply(self.size * self.F.apply_adjoint(X))
-
     def _for_columns(self, C: Array) -> Array:
-        A, Ah, M = self._A, self._Ah, self._M
+        A, Ah, M = self._A, self._Ah, self.M
         return _chain(C / self.size, A, Ah, M, M, A, Ah, M, M, A, Ah) / self.size
 
     def _for_rows(self, B: Array) -> Array:
-        A, Ah, M = self._A, self._Ah, self._M
+        A, Ah, M = self._A, self._Ah, self.M
         return _chain(B / self.size, Ah, M, A, Ah, M, M, A, Ah, M, A) / self.size
 
     def _solve(self, matrix: Matrix, M: Map, B: Matrix, goal: Goal) -> Answer:

@@ -236,12 +236,13 @@ class Projected:
 
 @dataclass(frozen=True)
 class Outer:
-    """``F Fᴴ``."""
+    """``s² F Fᴴ``, in an order that keeps ``s²`` and ``F Fᴴ`` from overflowing."""
 
     F: Core
+    s: float = 1.0
 
     def __call__(self, C: Array) -> Array:
-        return self.F.apply(self.F.apply_adjoint(C))
+        return self.s * self.F.apply(self.s * self.F.apply_adjoint(C))
 
 
 @dataclass(frozen=True)

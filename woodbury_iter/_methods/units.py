@@ -23,10 +23,18 @@ HIDING = 1e4
 # From here on, an iteration that does not scale the columns cannot even be checked.
 BLINDING = 1e10
 BLIND = "huge columns hide the others from an iteration that does not scale them"
+# Such an iteration is not tried on columns that differ more than this.
+MAX_SPREAD = 1e6
 # Each step gains up to 16 digits, so this many span the range of doubles.
 MAX_STEPS = 20
 # One random sample understates the effect of rounding a hundredfold once in a thousand times.
 SAMPLE_MARGIN = 10
+
+
+def suits_iteration(matrix: Matrix) -> bool:
+    """Tell whether the columns are alike enough for an iteration that does not scale them."""
+    d = matrix.scales
+    return bool(largest(d) <= MAX_SPREAD * np.min(d, where=d > 0, initial=np.inf))
 
 
 def hiding(matrix: Matrix, X: Array) -> float:

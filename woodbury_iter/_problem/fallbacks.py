@@ -34,11 +34,12 @@ from .._methods.rank_rule import is_definite
 from .._methods.square_root.qr import factor_by_qr, factor_dense
 from .._methods.square_root.sketched import factor_sketch
 from .._methods.square_root.truncation import invert_by_svd
+from .._methods.units import suits_iteration
 from .._methods.wide import Wide
 from .._support.linalg import Array
 from .._support.results import CheckFailed, logger
 from .backend import Backend, Prepare, is_wide
-from .lease import Fixed, Lease, Rented, iteration_seconds, suits_iteration
+from .lease import Fixed, Lease, Rented, iteration_seconds
 
 RENTED, UPDATED, AFRESH, THOROUGH, TRIAL, DENSE, SVD, ITERATION = range(8)
 # Limits of the dense methods: about a minute of QR, and a dense copy of 256 MB.

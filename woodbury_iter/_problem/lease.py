@@ -10,8 +10,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from math import log
 
-import numpy as np
-
 from .._matrices.base import Matrix
 from .._methods.balanced.solve import Iterative
 from .._methods.pseudoinverse import Answer, Goal, Settings
@@ -22,8 +20,6 @@ from .._support.results import CheckFailed
 OVERHEAD, PER_ENTRY, PER_LINE = 8e-5, 2.5e-9, 6e-9
 # A factor's update and refinement cost about this many iterations, so these are free.
 FREE_ITERATIONS = 30
-# Plain iteration is blind to scaling, so it is not tried on columns that differ more than this.
-MAX_SPREAD = 1e6
 # The rate of convergence so far can stretch or shorten a lease by up to this factor. It is first
 # looked at after this many iterations.
 TRUST, FIRST_LOOK = 4, 8
@@ -31,11 +27,6 @@ TRUST, FIRST_LOOK = 4, 8
 
 def iteration_seconds(matrix: Matrix, columns: int = 1) -> float:
     return OVERHEAD + columns * (PER_ENTRY * matrix.entries + PER_LINE * sum(matrix.shape))
-
-
-def suits_iteration(matrix: Matrix) -> bool:
-    d = matrix.scales
-    return bool(largest(d) <= MAX_SPREAD * np.min(d, where=d > 0, initial=np.inf))
 
 
 @dataclass

@@ -42,8 +42,9 @@ def append_columns(
     trusted = squares > np.minimum(TRUST * error, NEVER_SUSPECT**2)
     sigma = np.sqrt(squares[trusted])
     new, most = X[:, trusted] / sigma, largest(overlap[trusted] / sigma)
-    stretch, source = largest(1 / sigma), np.arange(n + r)
+    stretch = largest(1 / sigma)
     rounding = 2 * eps * (factor.scaled_norm * (1 + most) + stretch) * stretch
+    source = np.arange(n + r)
     source[n:] = -1
     return replace(
         factor,

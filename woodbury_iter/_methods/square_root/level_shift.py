@@ -8,6 +8,7 @@ gives a rough projection onto the null space, and a preconditioner that needs no
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,9 +18,10 @@ from ..._matrices.proxies import Flipped
 from ..._support.linalg import EPS, Array, largest
 from ..._support.results import CheckFailed
 from ..levelled import Levelled
-from ..product_form import Core, ProductForm
+from ..product_form import Core, Outer, ProductForm
 from ..pseudoinverse import Settings
 from ..rank_rule import noise_level
+from ..units import suits_iteration
 from .factor import InverseFactor
 from .factorization import embedded
 from .rough_basis import Rough
@@ -29,8 +31,6 @@ from .rough_basis import Rough
 LEVEL_SHARE, LEVEL_GAIN = 4e-6, 4
 # A level shift of this many times the largest is clear of rounding.
 CLEAR_LEVEL = 40
-# It hides the small columns, if their sizes differ by more than this.
-MAX_SPREAD = 1e6
 # Whitening p columns pays if a round would else take more iterations than a floor, plus a share
 # of p, plus that of p³ / n. There are limits to p and to that trial.
 MIN_TRIAL, TRIAL_SHARE, CUBE_SHARE, MAX_WHITENED, MAX_TRIAL = 20, 16, 2000, 3000, 1000
@@ -64,7 +64,9 @@ class Leveller:
         level = LEVEL_SHARE * least / max(factor.norm * least, 1)
         return level if level > LEVEL_GAIN * np.median(self.shift[self.live]) else 0.0
 
+    @cached_property
     def _clear(self) -> tuple[ProductForm, float]:
+        """The inverse factor for a level shift that is clear of rounding, and that level."""
         level = CLEAR_LEVEL * largest(self.shift)
         return embedded(self.factorize(level).core, self.live, self.matrix.scales).F, level
 
@@ -76,7 +78,7 @@ class Leveller:
             return rough
         if whitening > DUAL_ITERATIONS:
             with suppress(CheckFailed):
-                better = rough.with_dual(self.shift, *self._clear())
+                better = rough.with_dual(self.shift, Outer(*self._clear))
                 if better.converges_in(WITH_DUAL):
                     return better
             if p > MAX_WHITENED or rough.converges_in(min(whitening, MAX_TRIAL)):
@@ -86,9 +88,9 @@ class Leveller:
     def preconditioner(self, settings: Settings) -> Levelled | None:
         """Return a stand-in for the factor, if iteration with it is safe and quick."""
         matrix = self.matrix
-        d = (matrix.original if isinstance(matrix, Flipped) else matrix).scales
+        given = matrix.original if isinstance(matrix, Flipped) else matrix
         truncates = settings.eps > EPS or settings.rcond > noise_level(matrix)
-        if settings.provisional and not truncates and largest(d) <= MAX_SPREAD * d[d > 0].min():
+        if settings.provisional and not truncates and suits_iteration(given):
             with suppress(CheckFailed):
-                return Levelled(matrix, self._clear()[0], settings).tried()
+                return Levelled(matrix, self._clear[0], settings).tried()
         return None

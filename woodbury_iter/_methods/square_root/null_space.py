@@ -17,16 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._matrices.base import Matrix, normal_residual
-from ..._support.linalg import (
-    EPS,
-    STALLED,
-    Array,
-    adjoint,
-    largest,
-    nonzero,
-    norms,
-    probes,
-)
+from ..._support.linalg import EPS, STALLED, Array, adjoint, largest, nonzero, norms, probes
 from ..._support.results import CheckFailed
 from ..krylov import solve_by_cg
 from ..product_form import ProductForm, Reflector, Stage

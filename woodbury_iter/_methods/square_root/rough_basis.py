@@ -32,20 +32,16 @@ def gram_of(B: Core) -> Map:
 
 @dataclass(frozen=True)
 class _Dual:
-    """The dual basis of ``Z diag(w)``, with ``P = s² M Mᴴ``."""
+    """The dual basis of ``Z diag(w)``, given the projection ``P``."""
 
     Z: Core
     w: Array
     shift: Array
-    M: Core
-    s: float
+    P: Map
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.Z.shape
-
-    def _project(self, X: Array) -> Array:
-        return self.s * self.M.apply(self.s * self.M.apply_adjoint(X))
 
     def _weigh(self, X: Array) -> Array:
         return self.shift * (self.shift * X)
@@ -58,10 +54,10 @@ class _Dual:
         )
 
     def apply(self, Y: Array) -> Array:
-        return self._project(self._weigh(self.Z.apply(self._unmix(Y / self.w))))
+        return self.P(self._weigh(self.Z.apply(self._unmix(Y / self.w))))
 
     def apply_adjoint(self, X: Array) -> Array:
-        return self._unmix(self.Z.apply_adjoint(self._weigh(self._project(X)))) / self.w
+        return self._unmix(self.Z.apply_adjoint(self._weigh(self.P(X)))) / self.w
 
 
 @dataclass(frozen=True)
@@ -120,7 +116,7 @@ class Rough:
         W = self.W.apply(vectors / np.sqrt(np.maximum(squares, EPS * squares[-1])))
         return replace(self, W=Stored(W))
 
-    def with_dual(self, shift: Array, M: Core, s: float) -> Rough:
-        """Add the dual basis, given the inverse factor ``M`` for the level shift ``s``."""
-        dual = _Dual(self.Z, self.W.apply(np.ones((self.Z.shape[1], 1))), shift[:, None], M, s)
+    def with_dual(self, shift: Array, P: Map) -> Rough:
+        """Add the dual basis, given a rough projection ``P`` onto the null space."""
+        dual = _Dual(self.Z, self.W.apply(np.ones((self.Z.shape[1], 1))), shift[:, None], P)
         return replace(self, dual=replace(Rough.of(dual), known=self.known))
