@@ -29,7 +29,7 @@ MAX_SPREAD_ERROR = 2e-4
 # One random sample understates the effect of rounding a hundredfold once in a thousand times.
 SAMPLE_MARGIN = 10
 # The least relative error to claim where the bounds allow none of the digits that a test finds.
-REPRODUCED = 1e-3
+CONFIRMED = 1e-3
 
 
 def _is_hidden(sizes: Array, matrix: Matrix, eps: float) -> bool:
@@ -150,7 +150,7 @@ def _null_vector(matrix: Matrix, inverse: Pseudoinverse) -> Array | None:
         return None
     z = probes(n, 1, seed=9)
     z = z - refined(matrix, inverse, matrix.matmat(z), np.zeros_like(z)).X
-    return z / norms(z) if norms(z)[0] > REPRODUCED else None
+    return z / norms(z) if norms(z)[0] > CONFIRMED else None
 
 
 def _sampled_error(
@@ -170,7 +170,7 @@ def improve(matrix: Matrix, inverse: Pseudoinverse, B: Array, answer: Answer) ->
     """Refine an answer, and replace its normwise estimate."""
     X, null, most = answer.X.copy(), _null_vector(matrix, inverse), 0
     # Refinement improves neither a null space nor a normwise test of convergence.
-    error = 0.0 if null is None and inverse.uses_scales else min(answer.error, REPRODUCED)
+    error = 0.0 if null is None and inverse.uses_scales else min(answer.error, CONFIRMED)
     for j in np.arange(X.shape[1])[:, None]:  # one at a time, since a solve gives only one estimate
         b = B[:, j]
         better = refined(matrix, inverse, b, X[:, j])

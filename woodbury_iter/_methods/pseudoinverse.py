@@ -30,7 +30,6 @@ class Settings:
     maxiter: int | None = None
     seed: int = 0
     mismatch: float = 0.0  # the relative error in an operator's adjoint
-    sought: float = np.inf  # a relative error to iterate to, even below the bound on the noise
     method: str = ""  # what has been made with these options, for `Solution.method`
 
     def using(self, preconditioner: str) -> "Settings":

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from enum import IntEnum
-from functools import partial
+from functools import cached_property, partial
 from operator import lt
 from typing import Any, NamedTuple, TypeVar
 
@@ -23,6 +23,7 @@ from .._methods.componentwise import suits_iteration
 from .._methods.damped import Damped, refuse_wide_primal
 from .._methods.dual import Dual
 from .._methods.factorization import Factorization
+from .._methods.measurement import Measurement
 from .._methods.normal_equations import Budget, PlainIteration, can_iterate
 from .._methods.pseudoinverse import Empty, Pseudoinverse
 from .._methods.rank_rule import is_definite
@@ -32,6 +33,7 @@ from .._methods.square_root.truncation import invert_by_svd
 from .._methods.wide import Wide
 from .._support.linalg import Array
 from .._support.results import CheckFailed, logger
+from .._support.snapshot import Snapshot
 from .backend import Backend, Prepare, is_wide
 from .cost import dense_cost, iteration_cost
 
@@ -61,7 +63,7 @@ class Pending(NamedTuple):
     is_fallback: bool  # whether the parent's is
 
 
-class Fallbacks:
+class Fallbacks(Snapshot):
     """Builds each method once, when it is first needed. One that fails leaves its cause."""
 
     def __init__(
@@ -77,7 +79,6 @@ class Fallbacks:
         self._factorizations: list[Any] = [...] * len(Method)
         self._inverses: list[Any] = [...] * len(Method)
         self.causes = [""] * len(Method)
-        self.multiples: dict[float, Fallbacks] = {}  # of the matrix, as `repetition` has made them
         self._own = {Method.ITERATION} if backend.is_cheaper else set()
         if pending:
             self.follow(pending)
@@ -152,6 +153,19 @@ class Fallbacks:
         ):
             return self.of(list(Method)[Method.QR :])
         return self.factored()
+
+    @cached_property
+    def measurement(self) -> Measurement | None:
+        """What measures errors, if the entries can be held and there is a factor or a sketch."""
+        matrix, backend = self.plain, self.backend
+        entries = matrix.entries if matrix.explicit else matrix.shape[0] * matrix.shape[1]
+        if backend.settings.mismatch or entries > DENSE_ENTRIES:
+            return None
+        own = (Method.UPDATED, Method.AFRESH) if backend.direct else ()
+        for _, inverse in self.of((*own, Method.QR, Method.SVD)):
+            if inverse.rank is not None:
+                return Measurement(self.matrix, inverse, inverse.rank)
+        return None
 
     def best(self, afresh: bool = False) -> tuple[Method, Factorization] | None:
         """Return the factorisation to update, or None if solves start with plain iteration."""

@@ -17,7 +17,6 @@ from .._methods import componentwise
 from .._methods.pseudoinverse import Answer, Goal, Pseudoinverse
 from .._support.linalg import TINY, Array, fill_zeros, largest, norms, probes
 from .._support.results import CheckFailed, ConvergenceError, Solution, logger, warn
-from . import repetition
 from .fallbacks import Fallbacks, Method
 
 # A gradient at x = 0 within this many roundoffs, in each column, makes 0 a right answer. So does
@@ -183,8 +182,10 @@ def _improved(
         return answer
     if len(_live_columns(fallbacks, inverse, B, answer.X, axis)) < B.shape[1]:
         return answer
-    measured = repetition.measured_error(fallbacks, B.dense(), answer.X, bool(axis))
-    return answer._replace(error=min(answer.error, measured))
+    rows, measurement = fallbacks.plain.shape[1 - axis], fallbacks.measurement
+    if measurement and measurement.confirms(B.dense(), answer.X, bool(axis), rows):
+        return answer._replace(error=componentwise.CONFIRMED)
+    return answer
 
 
 def _live_columns(

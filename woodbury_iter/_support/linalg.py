@@ -163,21 +163,35 @@ def norm_bound(X: Array) -> float:
     return unit * largest(np.abs(adjoint(X) @ X).sum(axis=0)) ** 0.5
 
 
-def accurate_sums(
-    terms: Array, total: Map = lambda T: T.sum(axis=0), spread: Map = np.asarray
+def _column_sums(terms: Array) -> Array:
+    return np.asarray(terms.sum(axis=0))
+
+
+def split_sums(
+    terms: Array, count: int, total: Map = _column_sums, spread: Map = np.asarray
 ) -> Array:
-    """Sum with one rounding, using doubles alone.
+    """Return sums as ``count`` components, of which only the last and smallest is rounded.
 
     Each term is split at a power of two above the sum of the magnitudes, so that the high parts
     add up exactly. ``total`` adds terms, and ``spread`` gives each term the sum that it is in.
     """
     if terms.dtype.kind == "c":
-        real, imaginary = (accurate_sums(part, total, spread) for part in (terms.real, terms.imag))
+        real, imaginary = (split_sums(T, count, total, spread) for T in (terms.real, terms.imag))
         return real + 1j * imaginary
-    exponent = np.frexp(total(np.abs(terms)))[1] + 1
-    cut = spread(np.ldexp(1.0, np.minimum(exponent, 1022)))  # a larger power could overflow below
-    high = (terms + cut) - cut
-    return total(high) + total(terms - high)
+    components = []
+    for _ in range(count - 1):
+        exponent = np.frexp(total(np.abs(terms)))[1] + 1
+        cut = spread(np.ldexp(1.0, np.minimum(exponent, 1022)))  # a larger one could overflow below
+        high = (terms + cut) - cut
+        components.append(total(high))
+        terms = terms - high
+    return np.array([*components, total(terms)], float)
+
+
+def accurate_sums(terms: Array, total: Map = _column_sums, spread: Map = np.asarray) -> Array:
+    """Sum with one rounding, using doubles alone."""
+    high, low = split_sums(terms, 2, total, spread)
+    return high + low
 
 
 def eigh(G: Array) -> tuple[Array, Array]:

@@ -219,7 +219,7 @@ class Seminormal(Pseudoinverse):
             R = B if X is None else B - self.matrix.matmat(X)
             return self.settings.krylov(self.matrix, self._precondition, R)
 
-        rule = _ForwardError(self.tight, self.eps, self.noise, goal.rtol, self.settings.sought)
+        rule = _ForwardError(self.tight, self.eps, self.noise, goal.rtol)
         # A guess keeps its part in the null space, unless there is a basis to project off.
         has_basis = self.rank + self.factor.nullity == self.matrix.shape[1]
         start = useful_guess(self.matrix, B, goal.guess if has_basis else None, self.factor.N)
@@ -238,8 +238,7 @@ class Seminormal(Pseudoinverse):
             return consistent if Y is None else consistent - self.matrix.rmatmat(Y)
 
         if not self.refines:
-            sought = self.settings.sought
-            rule = _AdjointError(self.tight, self.eps, self.noise, goal.rtol, sought, lost)
+            rule = _AdjointError(self.tight, self.eps, self.noise, goal.rtol, lost)
             AF = Product(self.matrix, self.F)
 
             def iterates_from(Y: Array | None) -> Iterator[Iterate]:
@@ -310,7 +309,6 @@ class _ForwardError:
     eps: float
     noise: float
     rtol: float
-    sought: float
 
     def _sizes(self, X: Array, iterate: Iterate) -> tuple[Array, Array]:
         scaled = norms(self.factor.scales[:, None] * X)
@@ -319,11 +317,7 @@ class _ForwardError:
     def converged(self, X: Array, iterate: Iterate) -> Array:
         factor, (scaled, rounded) = self.factor, self._sizes(X, iterate)
         allowed = np.minimum(norms(X) / (factor.norm or 1), scaled / (factor.scaled_norm or 1))
-        noise = self.eps / 2 * rounded
-        if self.sought < np.inf:
-            sought = self.sought * norms(X) / (factor.norm or 1)
-            noise = np.minimum(noise, np.maximum(sought, self.eps * iterate.residual))
-        target = np.maximum(noise, self.rtol / DISTORTION * allowed)
+        target = np.maximum(self.eps / 2 * rounded, self.rtol / DISTORTION * allowed)
         return iterate.gradient <= target * (scaled > 0)  # zero would hide its relative error
 
     def error(self, X: Array, iterate: Iterate) -> Array:
@@ -339,13 +333,10 @@ class _AdjointError:
     eps: float
     noise: float
     rtol: float
-    sought: float
     lost: Array | float
 
     def converged(self, X: Array, iterate: Iterate) -> Array:
-        level = max(
-            min(self.eps / 2 * self.factor.scaled_norm, self.sought), self.rtol / DISTORTION
-        )
+        level = max(self.eps / 2 * self.factor.scaled_norm, self.rtol / DISTORTION)
         # Going on below the forward error makes the residual small too, which block elimination
         # relies on. A projection off a null space may leave too few digits for that.
         if not self.rtol and self.factor.rank == len(self.factor.scales):

@@ -1,0 +1,136 @@
+"""Measure the error of an answer whose estimate allows it no digit.
+
+Estimates model rounding as random. Where the data repeat exactly or have exact zeros it is not, and
+the answer can be right. Refinement with residuals in extended precision finds the true error
+(Björck, 1967). It is applied to the conditions on a least-squares solution of least norm:
+
+    r + A x = b,    Aᴴr = 0,    x = Aᴴz.
+
+Full row rank makes ``r`` zero, and full column rank makes ``z`` needless.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from .._matrices.base import Matrix
+from .._matrices.extended import Extended, added, product, rounded
+from .._matrices.stored import Dense
+from .._support.linalg import Array, adjoint, fill_zeros, graded_basis, largest, norms, probes
+from .._support.results import CheckFailed
+from .._support.snapshot import Snapshot
+from .componentwise import CONFIRMED, SAMPLE_MARGIN, is_stationary
+from .pseudoinverse import Goal, Pseudoinverse
+from .wide import SMALL_ENTRIES
+
+# Given b, returns A⁺b and the projection of b onto the range.
+Solve: TypeAlias = Callable[[Array], tuple[Array, Array]]
+
+# The error is known once two corrections in a row are below this share of it.
+SETTLED = 0.01
+# A smaller error confirms an answer. One with no digit comes this close by chance once in 10,000.
+TOLERANCE = CONFIRMED / SAMPLE_MARGIN
+
+
+class _Side(NamedTuple):
+    """The matrix or its adjoint."""
+
+    matrix: Extended
+    solve: Solve
+
+
+def _corrections(A: _Side, Ah: _Side, rank: int, b: Array, x: Array) -> Iterator[Array]:
+    """Yield the corrections to ``x``. Of ``r`` and ``z``, only the residuals are kept."""
+    has_r, has_z = rank < b.shape[1], rank < len(x)
+    f, g, h = b, np.zeros_like(x.T), np.zeros_like(x.T)  # of the three equations
+    dx, dr, in_row_space = x, rounded(b) - A.solve(rounded(b))[1], x
+    while True:
+        f = added(f, -A.matrix.times(dx))
+        if has_r:
+            f, g = added(f, -dr.T), added(g, -Ah.matrix.times(dr))
+        if has_z:
+            h = added(h, -dx.T, Ah.matrix.times(Ah.solve(in_row_space)[0]))
+        least_norm, in_range = A.solve(rounded(f) - Ah.solve(rounded(g))[0])
+        in_row_space = least_norm - Ah.solve(rounded(h))[1]
+        dx, dr = rounded(h) + in_row_space, rounded(f) - in_range
+        yield dx
+
+
+def _total(corrections: Iterator[Array], rows: int) -> float:
+    """Return the norm of the sum of the corrections, in their first ``rows``."""
+    total, sizes = np.zeros((rows, 1)), list[float]()
+    for correction in corrections:
+        total = total + correction[:rows]
+        sizes.append(largest(norms(correction[:rows])))
+        error = largest(norms(total))
+        if sizes[1:] and sum(sizes[-2:]) <= SETTLED * max(error, TOLERANCE) < np.inf:
+            return error
+        if sizes[2:] and not sizes[-1] < sizes[-3] / 2:  # one correction may undo the last
+            break
+    raise CheckFailed("refinement in extended precision does not converge")
+
+
+class Measurement(Snapshot):
+    """Measures errors with a factor's ``inverse``, which overlooks no singular value."""
+
+    def __init__(self, matrix: Matrix, inverse: Pseudoinverse, rank: int) -> None:
+        self.matrix, self.inverse, self.rank = matrix, inverse, rank
+        self.A = Extended.of(matrix)
+        self.Ah = self.A.adjoint()
+
+    def _by_factor(self, b: Array) -> tuple[Array, Array]:
+        x = self.inverse.solve(Dense(b), Goal(estimated=False)).X
+        return x, self.matrix.matmat(x)
+
+    def _adjoint_by_factor(self, c: Array) -> tuple[Array, Array]:
+        y = self.inverse.solve_adjoint(Dense(c), Goal(estimated=False)).X
+        return y, self.matrix.rmatmat(y)
+
+    @cached_property
+    def _orthogonal(self) -> tuple[Array, Array, Array]:
+        """The complete orthogonal decomposition ``A = U R Qᴴ``."""
+        block, n = self.A.dense(), self.matrix.shape[1]
+        scaled = adjoint(block / fill_zeros(self.matrix.scales))
+        independent = scipy.linalg.qr(scaled, mode="r", pivoting=True)[1][: self.rank]
+        Q = np.eye(n) if self.rank == n else graded_basis(adjoint(block[independent]))
+        U, R = np.linalg.qr(block @ Q)
+        return U, R, Q
+
+    def _by_reflections(self, b: Array) -> tuple[Array, Array]:
+        U, R, Q = self._orthogonal
+        t = adjoint(U) @ b
+        return Q @ scipy.linalg.solve_triangular(R, t, check_finite=False), U @ t
+
+    def _adjoint_by_reflections(self, c: Array) -> tuple[Array, Array]:
+        U, R, Q = self._orthogonal
+        t = adjoint(Q) @ c
+        return U @ scipy.linalg.solve_triangular(R, t, "C", check_finite=False), Q @ t
+
+    def _sides(self) -> Iterator[tuple[_Side, _Side]]:
+        """A factor projects by products with ``A``, in which huge columns can swamp the others."""
+        yield _Side(self.A, self._by_factor), _Side(self.Ah, self._adjoint_by_factor)
+        if self.matrix.shape[0] * self.matrix.shape[1] <= SMALL_ENTRIES:
+            yield _Side(self.A, self._by_reflections), _Side(self.Ah, self._adjoint_by_reflections)
+
+    def confirms(self, B: Array, X: Array, is_adjoint: bool, rows: int) -> bool:
+        """Tell whether the first ``rows`` of every solution have the error `CONFIRMED` at most."""
+        matrix, sizes = self.matrix, norms(X[:rows])[:, None]
+        is_cut = self.rank < min(matrix.shape) and not is_adjoint
+        if not sizes.all() or (
+            is_cut and not is_stationary(matrix, B, X, self.inverse.settings.eps)
+        ):
+            return False
+        # One random combination shows the errors of all the columns.
+        weights = probes(X.shape[1], 1)
+        weights = (weights + np.sign(weights)) / sizes
+        b, x = product(sp.csr_array(B), weights.T), X @ weights
+        for A, Ah in self._sides():
+            A, Ah = (Ah, A) if is_adjoint else (A, Ah)
+            with suppress(CheckFailed, np.linalg.LinAlgError), np.errstate(all="ignore"):
+                return _total(_corrections(A, Ah, self.rank, b, x), rows) <= TOLERANCE
+        return False
