@@ -89,6 +89,12 @@ class Model:
             entries = self.entries - self.exact(ones) @ means
         return replace(self.updated(ones, -H(self.rounded(means))), entries=entries)
 
+    def as_held(self):
+        """Return the model in which the means and the scaled rows are rounded to doubles."""
+        with localcontext(DIGITS):
+            entries = self.exact(self.A) + self.exact(self.U) @ self.exact(self.V).T
+        return replace(self, entries=entries)
+
     def with_rows(self, L, new=0.0):
         """Return the model of ``L Â + new``, which is the form of every row edit."""
         new = np.broadcast_to(new, (len(L), self.A.shape[1]))

@@ -43,10 +43,9 @@ DISTORTION = 5
 
 
 class Failure(AssertionError):
-    def __init__(self, outcome, detail, has_digit=True):
+    def __init__(self, outcome, detail):
         super().__init__(f"{outcome}: {detail}")
         self.outcome, self.detail = outcome, detail
-        self.has_digit = has_digit  # whether the promise's bound on the error is below 1
 
 
 def watched(call, name="a step"):
@@ -88,7 +87,6 @@ class Judge:
             outcome,
             f"{detail} ({truth.m}×{truth.n}, rank {truth.rank}, κ {truth.kappa:.0e}, "
             f"least scaled value {truth.least_scaled:.0e}, dropped {truth.dropped:.0e})",
-            self.first_order < 1,
         )
 
     def within(self, name, error, bound):
@@ -128,7 +126,7 @@ class Judge:
             self.within(name, error, max(truth.rtol * size, self.first_order * sensitivity))
         if self._is_zero_to_rounding(b, adjoint):
             return
-        if "no digit" in said and error < SIX_DIGITS * norm(exact[: len(x)]):
+        if "no digit" in said and self._has_six_digits(x, b, adjoint):
             self.fail(FALSE_WARNING, f"{name} has a relative error of {error / size:.1e}: {said}")
         if said:
             return
@@ -142,6 +140,12 @@ class Judge:
             self.fail(DISHONEST, f"{name} errs by {error / size:.1e}, estimate {estimate:.1e}")
         if estimate >= 1 and error >= size + unavoidable:
             self.fail(DISHONEST, f"{name} errs by {error / size:.1e}, and gave no warning")
+
+    def _has_six_digits(self, x, b, adjoint):
+        """Centring and scaling round, as they do in NumPy. A warning is due if that decides x."""
+        truths = self.truth, Truth(self.truth.model.as_held())
+        solutions = (truth.solve(b, adjoint)[: len(x)] for truth in truths)
+        return all(norm(x - exact) < SIX_DIGITS * norm(exact) for exact in solutions)
 
     def _is_zero_to_rounding(self, b, adjoint):
         truth = self.truth

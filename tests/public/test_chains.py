@@ -1,5 +1,6 @@
 """Chains of changes on every backend keep every promise, and the judge of that is fair."""
 
+from dataclasses import replace
 from functools import partial
 
 import mpmath
@@ -40,12 +41,7 @@ class Changes(RuleBasedStateMachine):
     @rule(data=st.data())
     def change(self, data):
         self.chain.step(data.draw(st.sampled_from(self.chain.STEPS)))
-        try:
-            self.chain.check()
-        except Failure as failure:
-            # The manual lists this limit: an answer that is right by chance may warn.
-            if failure.outcome != FALSE_WARNING or failure.has_digit:
-                raise
+        self.chain.check()
 
 
 @pytest.mark.parametrize("start", STARTS)
@@ -68,8 +64,19 @@ HARD_CHAINS = {
     "a right answer for a rank-deficient matrix with unequal columns": 7125,
     "a right answer for an operator in single precision": 11683,
     "a right adjoint under tiny damping": 2501,
-    "a wrong answer that an early stop would reproduce": 17467,
-    "a wrong answer that a multiple of b would reproduce": 6784,
+    "a right adjoint for equal columns under tiny damping": 3252,
+    "a right adjoint for a wide matrix with a heavy row": 9370,
+    "a right adjoint for equal columns of huge norm": 5044,
+    "a right answer whose corrections undo each other": 14067,
+    "a right answer for equal columns under tiny damping": 11887,
+    "a wrong answer from an early stop": 17467,
+    "a wrong answer that no scaling of b changes": 6784,
+    "a step of refinement that vanishes": 89153,
+    "a weak direction that a zero column makes look null": 106313,
+    "a weak direction that a cancelled column makes look null": 61223,
+    "an adjoint whose null space rounding decides": 102559,
+    "block elimination under a huge update": 104015,
+    "the determinant after a far heavier row is deleted": 113690,
     "plain iteration beside a heavy row": 2031,
     "a preconditioner that hides the least singular value": 5184,
     "a light row that a preconditioner takes for null": 12954,
@@ -143,6 +150,16 @@ def test_the_model_is_exact_where_double_precision_is_not(rng, complex_):
         x = mpmath.lu_solve(nearly_undamped, M.H * mpmath.matrix(b.tolist()))
     assert (truth.rank, truth.clear_gap) == (3, True)
     assert relative_error(truth.solve(b), np.array(x.tolist(), complex)[:, 0]) < 1e-15
+
+
+def test_the_judge_allows_a_warning_only_where_the_rounding_of_the_means_decides():
+    def judge_exact_adjoint(A):
+        judge, c = Judge(replace(Model.of(A, A.dtype).centered(), damp=1e-9)), np.ones(3)
+        judge.solution("y", judge.truth.solve(c, adjoint=True)[:2], c, "no digit", adjoint=True)
+
+    judge_exact_adjoint(np.array([[0.1, 0.7, 0.3], [1.2, 0.4, 2.9]]))
+    with pytest.raises(Failure, match=FALSE_WARNING):
+        judge_exact_adjoint(np.array([[1.0, 7, 3], [12, 4, 29]]))
 
 
 def test_the_judge_notices_each_kind_of_fault(rng):

@@ -224,6 +224,15 @@ def test_equal_columns_beside_a_tiny_one_are_no_cause_for_a_warning(rng, backend
     assert bool(said) == (relative_error(found.x, exact) > 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:the preconditioner")
+@pytest.mark.parametrize("backend", ["qr", "superlu", "lsqr-amg"])
+def test_damping_in_proportion_to_unequal_columns_of_a_wide_matrix(rng, backend):
+    pattern = np.arange(30)[:, None] % 4 == np.arange(60) % 4
+    A = random(rng, 30, 60) * pattern * 10 ** rng.uniform(0, 16, 60)
+    damp, b = 1e-10 * np.linalg.norm(A, axis=0), A @ random(rng, 60)
+    assert honest_solution(BACKENDS[backend](A), A, b, damp)[1] < 1e-2
+
+
 @pytest.mark.parametrize("backend", DIRECT)
 def test_a_zero_row_leaves_a_wide_damped_matrix_its_rank_and_determinant(backend):
     A = np.array([[3e15, 4e15, 12e15], [0, 0, 0]])
@@ -252,7 +261,7 @@ def test_a_damped_adjoint_is_judged_by_the_entries_that_it_returns(rng, backend)
     P = PseudoinverseUpdate(BACKENDS[backend](np.column_stack([L, L[:, 0]])), damp=1e-11)
     exact = np.linalg.pinv(L).T @ np.append((c[0] + c[20]) / 2, c[1:20])
     y, said = watched(lambda: P.H @ c)
-    assert said or relative_error(y, exact) < 0.5
+    assert bool(said) == (relative_error(y, exact) > 1e-4)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -1,11 +1,11 @@
 """Sums and products in about three times the working precision, from doubles alone.
 
-A vector is held as an *expansion*: an array whose rows add up to it (Shewchuk, 1997).
+A vector is held as an *expansion*: an array whose rows add up to it.
 """
 
 from __future__ import annotations
 
-from functools import partial, reduce
+from functools import reduce
 from itertools import pairwise
 from operator import matmul
 from typing import NamedTuple
@@ -14,17 +14,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._support.linalg import Array, adjoint, split_sums
-from .base import BLOCK_ENTRIES, Matrix
+from .base import Matrix
 
+# Entries in a block of rows, whose few temporary copies are to stay in the processor's cache.
+BLOCK_ENTRIES = 2**16
 COMPONENTS = 3
-# Multiplication by this splits a double into halves whose products are exact (Dekker, 1971).
-SPLITTER = 2.0**27 + 1
-
-
-def _halves(x: Array) -> Array:
-    spread = SPLITTER * x
-    high = spread - (spread - x)
-    return np.vstack([high, x - high])
+# A vector is cut into this many slices of this many bits, which hold all 53 of a double.
+SLICES, SLICE_BITS = 4, 14
 
 
 def added(*expansions: Array) -> Array:
@@ -36,21 +32,45 @@ def rounded(expansion: Array) -> Array:
     return np.asarray(reduce(np.add, expansion))[:, None]
 
 
-def _block_product(block: sp.csr_array, halves: Array) -> Array:
-    m, entries = block.shape[0], _halves(block.data.real)
-    if block.dtype.kind == "c":
-        entries = np.vstack([entries, 1j * _halves(block.data.imag)])
-    terms = entries[:, None] * halves[:, block.indices]
-    row = np.repeat(np.arange(m), np.diff(block.indptr))
-    by_row = partial(np.bincount, row, minlength=m)
-    return split_sums(terms, COMPONENTS, lambda T: by_row(T.sum(axis=(0, 1))), lambda cut: cut[row])
+def _slices(fractions: Array) -> Array:
+    """Return columns of few bits each, which add up to the given numbers below 1."""
+    units = 2.0 ** -(SLICE_BITS * np.arange(1, SLICES + 1))
+    return np.diff(np.round(fractions[:, None] / units) * units, prepend=0)
 
 
-def product(S: sp.csr_array, x: Array) -> Array:
-    """Multiply an expansion by a matrix, in row blocks of about equally many entries."""
+def _real_product(S: sp.csr_array, x: Array) -> Array:
+    """Cut ``S`` and ``x`` into slices whose products do not round (Ozaki and others, 2012).
+
+    The exponents of ``x`` move into ``S``, so that each row is accurate beside its own terms.
+    """
+    fractions, exponents = np.frexp(x)
+    powers, slices, ones = np.ldexp(1.0 * (x != 0), exponents), _slices(fractions), np.ones(len(x))
+
+    def on_block(block: sp.csr_array) -> Array:
+        def times(entries: Array, X: Array) -> Array:
+            block.data = entries
+            return np.asarray(block @ X).T
+
+        rest, lengths, products = block.data * powers[block.indices], np.diff(block.indptr), []
+        for _ in range(COMPONENTS):
+            size = np.frexp(times(np.abs(rest), ones))[1]
+            cut = np.repeat(np.ldexp(2.0, size + SLICE_BITS), lengths)
+            high = (rest + cut) - cut
+            products.append(times(high, slices))
+            rest -= high
+        return added(*products, times(rest, fractions))
+
     starts = S.indptr.searchsorted(np.arange(BLOCK_ENTRIES, S.nnz, BLOCK_ENTRIES))
-    bounds, halves = np.unique([0, *starts, S.shape[0]]), _halves(x)
-    return np.hstack([_block_product(S[a:b], halves) for a, b in pairwise(bounds)])
+    bounds = np.unique([0, *starts, S.shape[0]])
+    return np.hstack([on_block(S[start:stop].copy()) for start, stop in pairwise(bounds)])
+
+
+def product(S: sp.csr_array, expansion: Array) -> Array:
+    if S.dtype.kind == "c":
+        return added(product(S.real, expansion), product(S.imag, 1j * expansion))
+    if expansion.dtype.kind == "c":
+        return product(S, expansion.real) + 1j * product(S, expansion.imag)
+    return added(*(_real_product(S, component) for component in expansion))
 
 
 class Extended(NamedTuple):
@@ -61,8 +81,8 @@ class Extended(NamedTuple):
     @classmethod
     def of(cls, matrix: Matrix) -> Extended:
         parts, updates = matrix.split()
-        terms = [[_stored(part)] for part in parts]
-        terms += [[_stored(term.U), adjoint(_stored(term.V)).tocsr()] for term in updates]
+        terms = [[part.sparse()] for part in parts]
+        terms += [[term.U.sparse(), adjoint(term.V.sparse()).tocsr()] for term in updates]
         return cls(terms)
 
     def dense(self) -> Array:
@@ -75,7 +95,3 @@ class Extended(NamedTuple):
         """Return the product with a block of one column, as an expansion."""
         products = (reduce(lambda x, S: product(S, x), term[::-1], X.T) for term in self.terms)
         return added(*products)
-
-
-def _stored(matrix: Matrix) -> sp.csr_array:
-    return matrix.sparse() if matrix.explicit else sp.csr_array(matrix.dense())

@@ -28,7 +28,7 @@ UNSEEN = "huge columns hide the others from an iteration that does not scale the
 MAX_SPREAD_ERROR = 2e-4
 # One random sample understates the effect of rounding a hundredfold once in a thousand times.
 SAMPLE_MARGIN = 10
-# The least relative error to claim where the bounds allow none of the digits that a test finds.
+# The relative error to claim where the bounds allow none of the digits that a test finds.
 CONFIRMED = 1e-3
 
 
@@ -114,7 +114,7 @@ def refined(matrix: Matrix, inverse: Pseudoinverse, B: Array, X: Array) -> Answe
         X, iterations = X + step.X, iterations + max(step.iterations, 1)
         error = np.inf if step.exhausted else step.error
         length = largest(norms(step.X))  # the error of a step of zero is absolute
-        doubt = length + (length or 1.0) * min(error, 1 / EPS)
+        doubt = length + (length or 1.0) * error
         # The size is the geometric mean of the two norms, so that a gain in either one shows.
         scaled = np.sqrt(norms(d * step.X))
         negligible = np.sqrt(EPS * norms(X)) * scaled * (error < 1)

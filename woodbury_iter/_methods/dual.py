@@ -22,13 +22,14 @@ from .._matrices.proxies import Adjoint, Surrogate
 from .._matrices.stacked import WithDamping
 from .._matrices.stored import Dense
 from .._support import memory
-from .._support.linalg import EPS, Array, adjoint, largest, log_product, nonzero, norms
+from .._support.linalg import EPS, Array, adjoint, largest, log_product, nonzero, norms, probes
 from .._support.results import CheckFailed
 from .componentwise import SAMPLE_MARGIN, rounding_errors
 from .product_form import Core, Mapped
 from .pseudoinverse import Answer, Goal, Pseudoinverse
 from .refinement import NOISE_SLACK, Correction, refine
 from .square_root.qr import factor_by_qr
+from .square_root.verification import MAX_NONORTHOGONALITY, NORM_PROBES, norm_from
 
 # The dual form loses the square of the factor by which a column's damping falls short of the
 # others'. It loses once the factor by which a column dominates B. Beyond these, three or four
@@ -174,11 +175,17 @@ class Eliminated(Pseudoinverse):
         alone = factor_by_qr(Surrogate(Dense(C), original), settings).pseudoinverse()
         Z = adjoint(alone.project(adjoint(system.matmat(self.W))))
         self.reduced = factor_by_qr(Surrogate(Dense(Z), original), settings).pseudoinverse()
-        if self.reduced.rank != alone.rank:
+        if self.reduced.rank != alone.rank or not self._overlap() <= MAX_NONORTHOGONALITY:
             raise CheckFailed("the damping is below the rounding errors of block elimination")
         self.nullity = k - int(alone.rank or 0)
         self.rank = system.shape[1] - self.nullity
         self.caveat = self.reduced.caveat
+
+    def _overlap(self) -> float:
+        """Measure how far ``Z`` is from orthogonal to ``S``. Refinement gains that in a step."""
+        y = probes(self._own_factor.shape[1], NORM_PROBES)
+        Z = self.system.matmat(self._own_factor @ y)
+        return norm_from(self.system.matmat(self._inner_solve(Z).X))
 
     def _inner_solve(self, B: Array) -> Answer:
         B = B.copy()

@@ -12,6 +12,7 @@ Full row rank makes ``r`` zero, and full column rank makes ``z`` needless.
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -21,18 +22,19 @@ import scipy.sparse as sp
 from .._matrices.base import Matrix
 from .._matrices.extended import Extended, added, product, rounded
 from .._matrices.stored import Dense
-from .._support.linalg import Array, adjoint, fill_zeros, graded_basis, largest, norms, probes
+from .._support.linalg import EPS, Array, adjoint, fill_zeros, graded_basis, largest, norms, probes
 from .._support.results import CheckFailed
 from .._support.snapshot import Snapshot
-from .componentwise import CONFIRMED, SAMPLE_MARGIN, is_stationary
+from .componentwise import CONFIRMED, SAMPLE_MARGIN, is_stationary, refined
 from .pseudoinverse import Goal, Pseudoinverse
 from .wide import SMALL_ENTRIES
 
 # Given b, returns A⁺b and the projection of b onto the range.
 Solve: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
-# The error is known once two corrections in a row are below this share of it.
-SETTLED = 0.01
+# The error is known once two corrections in a row are below this share of it. One alone may be
+# small by chance. Most measurements take two or three steps.
+SETTLED, MAX_STEPS = 0.1, 8
 # A smaller error confirms an answer. One with no digit comes this close by chance once in 10,000.
 TOLERANCE = CONFIRMED / SAMPLE_MARGIN
 
@@ -61,17 +63,16 @@ def _corrections(A: _Side, Ah: _Side, rank: int, b: Array, x: Array) -> Iterator
         yield dx
 
 
-def _total(corrections: Iterator[Array], rows: int) -> float:
+def _error(corrections: Iterator[Array], rows: int) -> float:
     """Return the norm of the sum of the corrections, in their first ``rows``."""
-    total, sizes = np.zeros((rows, 1)), list[float]()
-    for correction in corrections:
+    total, size = np.zeros((rows, 1)), np.inf
+    for correction in islice(corrections, MAX_STEPS):
         total = total + correction[:rows]
-        sizes.append(largest(norms(correction[:rows])))
-        error = largest(norms(total))
-        if sizes[1:] and sum(sizes[-2:]) <= SETTLED * max(error, TOLERANCE) < np.inf:
-            return error
-        if sizes[2:] and not sizes[-1] < sizes[-3] / 2:  # one correction may undo the last
+        previous, size = size, largest(norms(correction[:rows]))
+        if not EPS * (error := largest(norms(total))) < TOLERANCE:  # no later step could undo it
             break
+        if previous + size <= SETTLED * max(error, TOLERANCE):
+            return error
     raise CheckFailed("refinement in extended precision does not converge")
 
 
@@ -89,7 +90,9 @@ class Measurement(Snapshot):
 
     def _adjoint_by_factor(self, c: Array) -> tuple[Array, Array]:
         y = self.inverse.solve_adjoint(Dense(c), Goal(estimated=False)).X
-        return y, self.matrix.rmatmat(y)
+        N = self.inverse.null_space
+        has_basis = N is not None and self.rank + N.shape[1] == len(c)
+        return y, self.inverse.project(c) if has_basis else self.matrix.rmatmat(y)
 
     @cached_property
     def _orthogonal(self) -> tuple[Array, Array, Array]:
@@ -117,20 +120,24 @@ class Measurement(Snapshot):
         if self.matrix.shape[0] * self.matrix.shape[1] <= SMALL_ENTRIES:
             yield _Side(self.A, self._by_reflections), _Side(self.Ah, self._adjoint_by_reflections)
 
+    def _drops_data(self, b: Array, x: Array) -> bool:
+        """Tell whether the rank rule has dropped light rows that determine ``x``."""
+        if self.rank == min(self.matrix.shape):
+            return False
+        x = refined(self.matrix, self.inverse, b, x).X
+        return not is_stationary(self.matrix, b, x, self.inverse.settings.eps)
+
     def confirms(self, B: Array, X: Array, is_adjoint: bool, rows: int) -> bool:
         """Tell whether the first ``rows`` of every solution have the error `CONFIRMED` at most."""
-        matrix, sizes = self.matrix, norms(X[:rows])[:, None]
-        is_cut = self.rank < min(matrix.shape) and not is_adjoint
-        if not sizes.all() or (
-            is_cut and not is_stationary(matrix, B, X, self.inverse.settings.eps)
-        ):
+        if not (sizes := norms(X[:rows])).all():
             return False
         # One random combination shows the errors of all the columns.
         weights = probes(X.shape[1], 1)
-        weights = (weights + np.sign(weights)) / sizes
+        weights = (weights + np.sign(weights)) / sizes[:, None]
         b, x = product(sp.csr_array(B), weights.T), X @ weights
         for A, Ah in self._sides():
             A, Ah = (Ah, A) if is_adjoint else (A, Ah)
             with suppress(CheckFailed, np.linalg.LinAlgError), np.errstate(all="ignore"):
-                return _total(_corrections(A, Ah, self.rank, b, x), rows) <= TOLERANCE
+                is_close = _error(_corrections(A, Ah, self.rank, b, x), rows) <= TOLERANCE
+                return is_close and (is_adjoint or not self._drops_data(rounded(b), x))
         return False

@@ -7,11 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from .._matrices.base import Matrix, selector
-from .._matrices.stored import Dense
 from .._support.linalg import Array, fill_zeros, largest, norms, orthonormalize, probes
 from .._support.results import CheckFailed
 from .product_form import ProductForm
-from .rank_rule import negligible, null_basis
+from .rank_rule import negligible, null_basis, shortest
 
 # A probe has a standard normal component along each null vector. So one that is recovered to
 # within this misses a null vector with about this probability.
@@ -27,6 +26,12 @@ MAX_SWEEPS = 5
 def zero_columns(matrix: Matrix) -> ProductForm:
     """Return the part of the null space that needs no search."""
     return ProductForm.of(selector(np.flatnonzero(matrix.scales == 0), matrix.shape[1]).T)
+
+
+def _are_null(matrix: Matrix, Z: Array, N: ProductForm, d: Array, rcond: float) -> bool:
+    """Judge ``Z`` without the known null vectors in it, which could make up most of ``d Z``."""
+    Z = orthonormalize(d * shortest(N, Z, d)) / d if N.shape[1] else Z
+    return bool(negligible(matrix, norms(matrix.matmat(Z)), rcond).all())
 
 
 def find_null_space(
@@ -51,7 +56,7 @@ def find_null_space(
         Z = N.project_out(probes(n, width, seed=1 + N.shape[1]) / d)
         survives = MARGIN * RECOVERED * np.sqrt(width)
         for sweep in range(MAX_SWEEPS):
-            if sweep > 1 and negligible(matrix, Dense(matrix.matmat(Z)).scales, rcond).all():
+            if sweep > 1 and _are_null(matrix, Z, N, d, rcond):
                 break
             left = d * N.project_out(Z - recover(Z, N))
             W, values, _ = np.linalg.svd(left, full_matrices=False)

@@ -44,6 +44,8 @@ T = TypeVar("T")
 DENSE_SIDE, DENSE_FLOPS, DENSE_ENTRIES = 5000, 2e12, 2**25
 # A QR that costs less than this, some hundredths of a second, is not worth trying to avoid.
 QUICK = 3e7
+# A measurement copies the entries. Up to this many, it takes some seconds and a few hundred MB.
+MEASURED_ENTRIES = 2**22
 
 
 class Method(IntEnum):
@@ -159,7 +161,7 @@ class Fallbacks(Snapshot):
         """What measures errors, if the entries can be held and there is a factor or a sketch."""
         matrix, backend = self.plain, self.backend
         entries = matrix.entries if matrix.explicit else matrix.shape[0] * matrix.shape[1]
-        if backend.settings.mismatch or entries > DENSE_ENTRIES:
+        if backend.settings.mismatch or entries > MEASURED_ENTRIES:
             return None
         own = (Method.UPDATED, Method.AFRESH) if backend.direct else ()
         for _, inverse in self.of((*own, Method.QR, Method.SVD)):

@@ -173,7 +173,8 @@ def split_sums(
     """Return sums as ``count`` components, of which only the last and smallest is rounded.
 
     Each term is split at a power of two above the sum of the magnitudes, so that the high parts
-    add up exactly. ``total`` adds terms, and ``spread`` gives each term the sum that it is in.
+    add up exactly (Rump, Ogita and Oishi, 2008). ``total`` adds terms, and ``spread`` gives each
+    term the sum that it is in.
     """
     if terms.dtype.kind == "c":
         real, imaginary = (split_sums(T, count, total, spread) for T in (terms.real, terms.imag))

@@ -12,6 +12,7 @@ from ..._methods.balanced.factorization import Unpreconditioned
 from ..._methods.factorization import Factorization
 from ..._methods.krylov import lsqr
 from ..._methods.pseudoinverse import Settings
+from ..._problem.backend import is_wide
 from ..._support.linalg import largest, nonzero, norms, probes
 from ..._support.results import CheckFailed
 from .. import sparsity
@@ -60,7 +61,7 @@ def choose(matrix: Matrix) -> tuple[Preconditioner | None, str]:
 
 def prepare(matrix: Matrix, settings: Settings) -> Factorization:
     """Build the chosen preconditioner, for a matrix that has outgrown the user's own."""
-    if matrix.shape[0] < matrix.shape[1]:
+    if is_wide(matrix):
         raise CheckFailed("a wide matrix needs a preconditioner for its adjoint")
     if (preconditioner := choose(matrix)[0]) is None:
         return Unpreconditioned(matrix, settings)

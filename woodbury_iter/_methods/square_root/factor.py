@@ -34,7 +34,7 @@ class InverseFactor:
     null_residual: float = 0.0  # ‖A x‖ / ‖D x‖ over the null space
     sketched: bool = False  # whether it is the factor of a sketch
     logdet: float = np.nan  # log |det [F, N, candidates]|, where it has been followed
-    inherited: float = 0.0  # the largest nonorthogonality of the factors that it was updated from
+    inherited: float = 0.0  # the largest error of the factors and steps that it came from
 
     @property
     def rank(self) -> int:

@@ -80,7 +80,7 @@ class SquareRoot(Factorization):
             factor, candidates = delete_columns(old, change.columns, eps)
             factor = factor.rescaled(after.scales) if change.is_adjoint else factor
         factor = SquareRoot.verified(after, factor, candidates, self.settings).factor
-        factor = replace(factor, inherited=max(old.inherited, old.nonorthogonality))
+        factor = replace(factor, inherited=max(factor.inherited, old.nonorthogonality))
         return type(self)(after, factor, self.settings, rows_edited)
 
     def pseudoinverse(self, truncate: bool = True) -> Pseudoinverse:

@@ -226,7 +226,9 @@ class Seminormal(Pseudoinverse):
         return restart(iterates_from, rule, goal, self.settings.budget(self.matrix), start)
 
     def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
-        return in_range(self._solve_adjoint, C, goal, self.d)
+        answer = in_range(self._solve_adjoint, C, goal, self.d)
+        # A turned null space changes the consistent part of the solution only to second order.
+        return answer._replace(error=answer.error + self._tilt * self._tilt)
 
     def _solve_adjoint(self, given: Array, goal: Goal) -> Answer:
         given = self._without_zero_columns(given)

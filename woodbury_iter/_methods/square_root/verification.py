@@ -17,6 +17,7 @@ from ..._support.linalg import (
     fill_zeros,
     largest,
     log_product,
+    nonzero,
     norms,
     probes,
 )
@@ -63,11 +64,15 @@ def classify(
     if X.shape[1] == 0:
         return factor
     d, logdet = fill_zeros(factor.scales)[:, None], factor.logdet
+    length, inherited = norms(d * X), factor.inherited
 
     def normalized(X: Array) -> Array:
-        nonlocal logdet
+        nonlocal logdet, length, inherited
         Q, R = np.linalg.qr(d * shortest(factor.N, X, d))
         logdet -= log_product(R.diagonal())
+        # What has cancelled since the last normalisation is lost from the determinant's digits.
+        inherited = max(inherited, matrix.roundoff * largest(length / nonzero(abs(R.diagonal()))))
+        length = np.ones(len(R))
         return Q / d
 
     def fitted(X: Array) -> Array:
@@ -92,6 +97,7 @@ def classify(
         F=factor.F.exchange(X=X[:, ~null] / sigma[~null]),
         N=factor.N.exchange(X=basis),
         logdet=logdet,
+        inherited=inherited,
         null_residual=max(factor.null_residual, largest(sigma[null])),
         nonorthogonality=np.inf,
     )
