@@ -75,6 +75,8 @@ HARD_CHAINS = {
     "a weak direction that a zero column makes look null": 106313,
     "a weak direction that a cancelled column makes look null": 61223,
     "an adjoint whose null space rounding decides": 102559,
+    "a zero column that gains entries beside a heavy row": 207221,
+    "a solution of zero that refinement makes underflow": 216384,
     "block elimination under a huge update": 104015,
     "the determinant after a far heavier row is deleted": 113690,
     "plain iteration beside a heavy row": 2031,

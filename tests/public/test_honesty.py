@@ -1,5 +1,6 @@
 """Small inputs on which a result or its error estimate can easily mislead."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -262,6 +263,24 @@ def test_a_damped_adjoint_is_judged_by_the_entries_that_it_returns(rng, backend)
     exact = np.linalg.pinv(L).T @ np.append((c[0] + c[20]) / 2, c[1:20])
     y, said = watched(lambda: P.H @ c)
     assert bool(said) == (relative_error(y, exact) > 1e-4)
+
+
+@pytest.mark.parametrize("backend", ROOTED)
+@pytest.mark.parametrize("seed", range(3))
+def test_the_adjoint_for_a_repeated_timestamp_is_right_or_warns(backend, seed):
+    t = np.round(1.7e9 + np.random.default_rng(seed).uniform(0, 1e5, 50))
+    A, centered = np.column_stack([np.ones(50), t, t]), t - t.mean()
+    y, said = watched(lambda: PseudoinverseUpdate(BACKENDS[backend](A)).H @ [0, 0, 1])
+    assert bool(said) == (relative_error(y, centered / (centered @ centered) / 2) > 1e-4)
+
+
+def test_a_pickle_leaves_out_the_copies_that_a_measurement_makes(rng):
+    A = random(rng, 500, 10)[:, [0, *range(10)]]
+    P = PseudoinverseUpdate(A, damp=1e-11)
+    assert P.rank == 11
+    watched(lambda: P.H @ random(rng, 11))
+    assert "measurement" in vars(P._problem.fallbacks)
+    assert len(pickle.dumps(P)) < 1.9 * A.nbytes
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

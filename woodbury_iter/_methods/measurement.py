@@ -24,7 +24,6 @@ from .._matrices.extended import Extended, added, product, rounded
 from .._matrices.stored import Dense
 from .._support.linalg import EPS, Array, adjoint, fill_zeros, graded_basis, largest, norms, probes
 from .._support.results import CheckFailed
-from .._support.snapshot import Snapshot
 from .componentwise import CONFIRMED, SAMPLE_MARGIN, is_stationary, refined
 from .pseudoinverse import Goal, Pseudoinverse
 from .wide import SMALL_ENTRIES
@@ -63,12 +62,12 @@ def _corrections(A: _Side, Ah: _Side, rank: int, b: Array, x: Array) -> Iterator
         yield dx
 
 
-def _error(corrections: Iterator[Array], rows: int) -> float:
-    """Return the norm of the sum of the corrections, in their first ``rows``."""
-    total, size = np.zeros((rows, 1)), np.inf
+def _error(corrections: Iterator[Array]) -> float:
+    """Return the norm of the sum of the corrections to a solution whose norm is about 1."""
+    total, size = np.zeros(1), np.inf
     for correction in islice(corrections, MAX_STEPS):
-        total = total + correction[:rows]
-        previous, size = size, largest(norms(correction[:rows]))
+        total = total + correction
+        previous, size = size, largest(norms(correction))
         if not EPS * (error := largest(norms(total))) < TOLERANCE:  # no later step could undo it
             break
         if previous + size <= SETTLED * max(error, TOLERANCE):
@@ -76,7 +75,7 @@ def _error(corrections: Iterator[Array], rows: int) -> float:
     raise CheckFailed("refinement in extended precision does not converge")
 
 
-class Measurement(Snapshot):
+class Measurement:
     """Measures errors with a factor's ``inverse``, which overlooks no singular value."""
 
     def __init__(self, matrix: Matrix, inverse: Pseudoinverse, rank: int) -> None:
@@ -127,17 +126,20 @@ class Measurement(Snapshot):
         x = refined(self.matrix, self.inverse, b, x).X
         return not is_stationary(self.matrix, b, x, self.inverse.settings.eps)
 
+    @np.errstate(all="ignore")  # a refinement that overflows confirms nothing
     def confirms(self, B: Array, X: Array, is_adjoint: bool, rows: int) -> bool:
         """Tell whether the first ``rows`` of every solution have the error `CONFIRMED` at most."""
         if not (sizes := norms(X[:rows])).all():
             return False
         # One random combination shows the errors of all the columns.
-        weights = probes(X.shape[1], 1)
-        weights = (weights + np.sign(weights)) / sizes[:, None]
+        # Its norm of ‖A‖^(−1/2) keeps both Aᴴr and z as far as possible from overflow.
+        weights, norm = probes(X.shape[1], 1), largest(self.matrix.scales) ** -0.5
+        weights = (weights + np.sign(weights)) * norm / sizes[:, None]
         b, x = product(sp.csr_array(B), weights.T), X @ weights
         for A, Ah in self._sides():
             A, Ah = (Ah, A) if is_adjoint else (A, Ah)
-            with suppress(CheckFailed, np.linalg.LinAlgError), np.errstate(all="ignore"):
-                is_close = _error(_corrections(A, Ah, self.rank, b, x), rows) <= TOLERANCE
+            with suppress(CheckFailed, np.linalg.LinAlgError):
+                steps = (dx[:rows] / norm for dx in _corrections(A, Ah, self.rank, b, x))
+                is_close = _error(steps) <= TOLERANCE
                 return is_close and (is_adjoint or not self._drops_data(rounded(b), x))
         return False

@@ -10,7 +10,7 @@ from .._matrices.base import Matrix, selector
 from .._support.linalg import Array, fill_zeros, largest, norms, orthonormalize, probes
 from .._support.results import CheckFailed
 from .product_form import ProductForm
-from .rank_rule import negligible, null_basis, shortest
+from .rank_rule import GAP, negligible, null_basis, scaled_basis
 
 # A probe has a standard normal component along each null vector. So one that is recovered to
 # within this misses a null vector with about this probability.
@@ -29,9 +29,14 @@ def zero_columns(matrix: Matrix) -> ProductForm:
 
 
 def _are_null(matrix: Matrix, Z: Array, N: ProductForm, d: Array, rcond: float) -> bool:
-    """Judge ``Z`` without the known null vectors in it, which could make up most of ``d Z``."""
-    Z = orthonormalize(d * shortest(N, Z, d)) / d if N.shape[1] else Z
-    return bool(negligible(matrix, norms(matrix.matmat(Z)), rcond).all())
+    """Judge ``Z``, and again without the known null vectors, which could make up most of ``d Z``.
+
+    Taking those out brings in their errors, so that only a clear verdict counts then.
+    """
+    residuals = norms(matrix.matmat(Z))
+    if N.shape[1]:
+        residuals = np.append(residuals, norms(matrix.matmat(scaled_basis(N, Z, d))) / GAP)
+    return bool(negligible(matrix, residuals, rcond).all())
 
 
 def find_null_space(

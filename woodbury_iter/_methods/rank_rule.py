@@ -75,6 +75,11 @@ def shortest(N: ProductForm, X: Array, d: Array) -> Array:
     return X - N.apply(last.x)
 
 
+def scaled_basis(N: ProductForm, X: Array, d: Array) -> Array:
+    """Return vectors with orthonormal ``d X``, where no large null vector hides a small column."""
+    return orthonormalize(d * shortest(N, X, d)) / d
+
+
 def is_definite(matrix: Matrix, rcond: float) -> bool:
     """Tell whether rows of damping alone give the matrix full rank."""
     if not isinstance(matrix, WithDamping):

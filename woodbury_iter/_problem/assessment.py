@@ -7,6 +7,7 @@ import numpy as np
 
 from .._matrices.base import Matrix, selector
 from .._methods import componentwise
+from .._methods.componentwise import CONFIRMED
 from .._methods.pseudoinverse import Answer, Goal, Pseudoinverse
 from .._support.linalg import TINY, Array, fill_zeros, largest, norms, probes
 from .._support.results import CheckFailed
@@ -46,14 +47,19 @@ class Assessment(NamedTuple):
         live = self._live_columns(B, answer.X)
         if len(live) == 0:
             return answer, False
-        if len(live) < B.shape[1]:  # the others may be the only ones to lack a digit
-            rest = B.select(1, selector(live, B.shape[1]))
-            solve = self.inverse.solve_adjoint if self.is_adjoint else self.inverse.solve
-            with suppress(CheckFailed):
-                return answer, self.of(rest, solve(rest, Goal()), 0.0)[1]
-        elif self._is_confirmed(B, answer.X):
-            return answer._replace(error=componentwise.CONFIRMED), False
-        return answer, True
+        if len(live) == B.shape[1]:
+            is_right = self._is_confirmed(B, answer.X)
+            return answer._replace(error=CONFIRMED if is_right else answer.error), not is_right
+        rest = B.select(1, selector(live, B.shape[1]))
+        is_right = self._has_digit_alone(rest) or self._is_confirmed(rest, answer.X[:, live])
+        return answer, not is_right
+
+    def _has_digit_alone(self, B: Matrix) -> bool:
+        """A block has one estimate, so some of its columns need a solve to get their own."""
+        solve = self.inverse.solve_adjoint if self.is_adjoint else self.inverse.solve
+        with suppress(CheckFailed):
+            return _has_digit(self._improved(B, self._as_seen(solve(B, Goal())), 0.0))
+        return False
 
     def _as_seen(self, answer: Answer) -> Answer:
         if len(answer.X) == self._rows or not answer.error:
@@ -98,7 +104,6 @@ class Assessment(NamedTuple):
         # What the gradient at x = 0 would be if its terms did not cancel.
         terms = np.maximum(*(gradient(b * probes(len(b), 1, seed)) for seed in (7, 8)))
         eps = max(self.inverse.settings.eps, A.roundoff)
-        level = np.where(
-            norms(x) <= norms(rhs), eps**0.5, ZERO_GRADIENT * eps * A.scaled_norm_bound
-        )
+        is_small = norms(x) <= norms(rhs)
+        level = np.where(is_small, eps**0.5, ZERO_GRADIENT * eps * A.scaled_norm_bound)
         return np.flatnonzero(gradient(b) > level * terms)

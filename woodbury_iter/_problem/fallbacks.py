@@ -33,7 +33,6 @@ from .._methods.square_root.truncation import invert_by_svd
 from .._methods.wide import Wide
 from .._support.linalg import Array
 from .._support.results import CheckFailed, logger
-from .._support.snapshot import Snapshot
 from .backend import Backend, Prepare, is_wide
 from .cost import dense_cost, iteration_cost
 
@@ -65,7 +64,7 @@ class Pending(NamedTuple):
     is_fallback: bool  # whether the parent's is
 
 
-class Fallbacks(Snapshot):
+class Fallbacks:
     """Builds each method once, when it is first needed. One that fails leaves its cause."""
 
     def __init__(
@@ -86,6 +85,10 @@ class Fallbacks(Snapshot):
             self.follow(pending)
         if backend.split or not changed:  # a user's preconditioner serves only its own matrix
             self._own.add(Method.AFRESH)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the measurement's copies of the entries."""
+        return {name: value for name, value in vars(self).copy().items() if name != "measurement"}
 
     def follow(self, pending: Pending) -> None:
         """Say how to update a parent's factorisation, before anything has been built."""

@@ -152,6 +152,8 @@ def check_range(solution: Solution, X: Array) -> None:
     """Check that each nonzero column of ``X`` has kept its digits as the user's ``solution.x``."""
     x = solution.x
     peaks, tiny = np.abs(x).max(axis=0, initial=0).reshape(-1), float(np.finfo(x.dtype).tiny)
+    if solution.error_estimate >= 1:  # it has no digits to keep, as where it is zero to rounding
+        tiny = 0.0
     for j, peak in enumerate(peaks.tolist()):
         if not tiny <= peak < np.inf and X[: len(x), j].any():
             raise ConvergenceError(

@@ -55,7 +55,8 @@ class Seminormal(Pseudoinverse):
 
     The null space is normally projected out of every correction. If nonzero singular values
     were dropped, it is not quite null for ``A``: then ``truncation`` is that projection, and
-    is applied to the result alone.
+    is applied to the result alone. A factor without a basis of the null space has its range in
+    the row space already, and ``onto_row_space`` only serves the estimates.
     """
 
     def __init__(
@@ -64,10 +65,11 @@ class Seminormal(Pseudoinverse):
         factor: InverseFactor,
         settings: Settings,
         truncation: Map | None = None,
+        onto_row_space: Map | None = None,
     ) -> None:
         self.matrix, self.settings, self.truncation = matrix, settings, truncation
         self.rank: int = factor.rank
-        self.null_space = factor.N
+        self.null_space, self.onto_row_space = factor.N, onto_row_space
         self.deficient = factor.rank < matrix.shape[1]
         if factor.nullity and not truncation:
             factor = replace(factor, F=ProductForm(Projected(factor.F, factor.N)))
@@ -226,15 +228,25 @@ class Seminormal(Pseudoinverse):
         return restart(iterates_from, rule, goal, self.settings.budget(self.matrix), start)
 
     def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
-        answer = in_range(self._solve_adjoint, C, goal, self.d)
-        # A turned null space changes the consistent part of the solution only to second order.
-        return answer._replace(error=answer.error + self._tilt * self._tilt)
+        return in_range(self._solve_adjoint, C, goal, self.d)
 
     def _solve_adjoint(self, given: Array, goal: Goal) -> Answer:
         given = self._without_zero_columns(given)
         consistent = self._finish(given)
-        # An error of ε κ in the null space lets that much of the inconsistent part through.
-        lost = self.tight.norm * norms(given - consistent) if self.deficient else 0.0
+        if not self.deficient:
+            return self._solve_consistent(consistent, 0.0, goal)
+        norm, null = self.tight.norm, given
+        answer = self._solve_consistent(consistent, norm * norms(given - consistent), goal)
+        for _ in range(2):  # once leaves the rounding of the entries for huge columns
+            null = null - (self.onto_row_space or self._finish)(null)
+        # Rounding turns a null vector z by ε ‖F‖ ‖D z‖, which lets that much of it through.
+        turn = self.noise * norm * norms(self.d * null)
+        with np.errstate(over="ignore"):
+            error = norm * largest(turn / nonzero(norms(answer.X)))
+        return answer._replace(error=answer.error + error)
+
+    def _solve_consistent(self, consistent: Array, lost: Array | float, goal: Goal) -> Answer:
+        """``lost`` is the norm that the inconsistent part could have given the solution."""
 
         def residual(Y: Array | None) -> Array:
             return consistent if Y is None else consistent - self.matrix.rmatmat(Y)

@@ -152,17 +152,17 @@ def invert_by_svd(matrix: Matrix, settings: Settings) -> Pseudoinverse:
     if (keep & ~kept(sigma, 2 * matrix.roundoff)).any():
         raise CheckFailed("rcond keeps singular values that are rounding errors")
     V = adjoint(Vh)[:, keep] * (scales > 0)
-    F, truncation = V / sigma[keep] / d, None
+    F, projection = V / sigma[keep] / d, None
+    truncates = (kept(sigma, noise_level(matrix)) & ~keep).any()
     if keep.sum() < n:
         # Independent rows span the row space without the errors of V, which swamp a light row.
         Q = graded_basis(adjoint(block) if keep.sum() == m else d * V)
-        if (kept(sigma, noise_level(matrix)) & ~keep).any():
-            truncation = _Onto(Q)
-        elif keep.any():  # projecting F would cancel in the small columns
+        projection = _Onto(Q)
+        if keep.any() and not truncates:  # projecting F would cancel in the small columns
             F = Q @ invert_triangle(qr_triangle(block @ Q))
     factor = InverseFactor(ProductForm.of(F), ProductForm.of(F[:, :0]), matrix.scales)
     settings = replace(settings, method="SVD")
-    inverse = Seminormal(matrix, factor, settings, truncation)
+    inverse = Seminormal(matrix, factor, settings, projection if truncates else None, projection)
     if floor and (sigma[keep] < GAP * largest(sigma[~keep])).any():
         inverse.caveat = NO_GAP
     return inverse

@@ -33,6 +33,7 @@ from ..._support.linalg import (
     qr_triangle,
 )
 from ..product_form import ProductForm, Reflector
+from ..rank_rule import scaled_basis
 from .factor import InverseFactor
 
 # A squared singular value of K is used if it exceeds its uncertainty by this factor.
@@ -149,12 +150,13 @@ def _free_null_directions(
         return factor, V[:, :0]
     reflector = Reflector(factor.N.apply_adjoint(V))
     N1 = factor.N.apply(reflector.leading())
-    size = norms(fill_zeros(factor.scales)[:, None] * N1)
+    rest, d = factor.N.exchange(reflector), fill_zeros(factor.scales)[:, None]
+    size = norms(d * N1)
     N1 /= size
     touch = largest(norms(adjoint(V) @ N1))
+    if touch <= NEGLIGIBLE_TOUCH * eps:
+        touch = largest(norms(adjoint(V) @ scaled_basis(rest, N1, d)))
     null_residual = float(np.hypot(factor.null_residual, touch))
     if touch <= NEGLIGIBLE_TOUCH * eps and null_residual <= 2 * NEGLIGIBLE_TOUCH * eps:
         return replace(factor, null_residual=null_residual), V[:, :0]
-    return replace(
-        factor, N=factor.N.exchange(reflector), logdet=factor.logdet - log_product(size)
-    ), N1
+    return replace(factor, N=rest, logdet=factor.logdet - log_product(size)), N1
