@@ -67,6 +67,7 @@ HARD_CHAINS = {
     "a right adjoint for equal columns under tiny damping": 3252,
     "a right adjoint for a wide matrix with a heavy row": 9370,
     "a right adjoint for equal columns of huge norm": 5044,
+    "a right adjoint where the rank rule drops more than rounding": 3294,
     "a right answer whose corrections undo each other": 14067,
     "a right answer for equal columns under tiny damping": 11887,
     "a wrong answer from an early stop": 17467,

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from functools import reduce
 from itertools import pairwise
-from operator import matmul
 from typing import NamedTuple
 
 import numpy as np
@@ -86,10 +85,18 @@ class Extended(NamedTuple):
         return cls(terms)
 
     def dense(self) -> Array:
-        return np.asarray(sum(reduce(matmul, term).toarray() for term in self.terms))
+        def formed(first: sp.csr_array, *rest: sp.csr_array) -> Array:
+            return np.asarray(first @ formed(*rest) if rest else first.toarray())
+
+        return np.asarray(sum(formed(*term) for term in self.terms))
 
     def adjoint(self) -> Extended:
         return Extended([[adjoint(S).tocsr() for S in reversed(term)] for term in self.terms])
+
+    def without(self, U: Array) -> Extended:
+        """Return ``(I − U Uᴴ) A``."""
+        projection = [sp.csr_array(-U), sp.csr_array(adjoint(U))]
+        return Extended(self.terms + [projection + term for term in self.terms])
 
     def times(self, X: Array) -> Array:
         """Return the product with a block of one column, as an expansion."""

@@ -11,9 +11,9 @@ Full row rank makes ``r`` zero, and full column rank makes ``z`` needless.
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -26,6 +26,7 @@ from .._support.linalg import EPS, Array, adjoint, fill_zeros, graded_basis, lar
 from .._support.results import CheckFailed
 from .componentwise import CONFIRMED, SAMPLE_MARGIN, is_stationary, refined
 from .pseudoinverse import Goal, Pseudoinverse
+from .rank_rule import kept, noise_level
 from .wide import SMALL_ENTRIES
 
 # Given b, returns A⁺b and the projection of b onto the range.
@@ -75,6 +76,11 @@ def _error(corrections: Iterator[Array]) -> float:
     raise CheckFailed("refinement in extended precision does not converge")
 
 
+def _substitute(U: Array, R: Array, Q: Array, trans: Any, b: Array) -> tuple[Array, Array]:
+    t = adjoint(U) @ b
+    return Q @ scipy.linalg.solve_triangular(R, t, trans, check_finite=False), U @ t
+
+
 class Measurement:
     """Measures errors with a factor's ``inverse``, which overlooks no singular value."""
 
@@ -94,30 +100,25 @@ class Measurement:
         return y, self.inverse.project(c) if has_basis else self.matrix.rmatmat(y)
 
     @cached_property
-    def _orthogonal(self) -> tuple[Array, Array, Array]:
-        """The complete orthogonal decomposition ``A = U R Qᴴ``."""
-        block, n = self.A.dense(), self.matrix.shape[1]
-        scaled = adjoint(block / fill_zeros(self.matrix.scales))
-        independent = scipy.linalg.qr(scaled, mode="r", pivoting=True)[1][: self.rank]
-        Q = np.eye(n) if self.rank == n else graded_basis(adjoint(block[independent]))
-        U, R = np.linalg.qr(block @ Q)
-        return U, R, Q
-
-    def _by_reflections(self, b: Array) -> tuple[Array, Array]:
-        U, R, Q = self._orthogonal
-        t = adjoint(U) @ b
-        return Q @ scipy.linalg.solve_triangular(R, t, check_finite=False), U @ t
-
-    def _adjoint_by_reflections(self, c: Array) -> tuple[Array, Array]:
-        U, R, Q = self._orthogonal
-        t = adjoint(Q) @ c
-        return U @ scipy.linalg.solve_triangular(R, t, "C", check_finite=False), Q @ t
+    def _orthogonal(self) -> tuple[_Side, _Side]:
+        """Solve by a complete orthogonal decomposition ``U R Qᴴ`` of what the rank rule keeps."""
+        block, k, n = self.A.dense(), self.rank, self.matrix.shape[1]
+        scaled = block / fill_zeros(self.matrix.scales)
+        left, sigma, _ = np.linalg.svd(scaled, full_matrices=False)
+        is_data = kept(sigma, noise_level(self.matrix))[k:]
+        A = self.A.without(left[:, k:][:, is_data]) if is_data.any() else self.A
+        rows = block if k == len(block) else adjoint(left[:, :k]) @ block
+        Q = np.eye(n) if k == n else graded_basis(adjoint(rows))
+        U, R = np.linalg.qr(A.dense() @ Q)
+        forward = _Side(A, partial(_substitute, U, R, Q, "N"))
+        return forward, _Side(A.adjoint(), partial(_substitute, Q, R, U, "C"))
 
     def _sides(self) -> Iterator[tuple[_Side, _Side]]:
         """A factor projects by products with ``A``, in which huge columns can swamp the others."""
         yield _Side(self.A, self._by_factor), _Side(self.Ah, self._adjoint_by_factor)
         if self.matrix.shape[0] * self.matrix.shape[1] <= SMALL_ENTRIES:
-            yield _Side(self.A, self._by_reflections), _Side(self.Ah, self._adjoint_by_reflections)
+            with suppress(np.linalg.LinAlgError):
+                yield self._orthogonal
 
     def _drops_data(self, b: Array, x: Array) -> bool:
         """Tell whether the rank rule has dropped light rows that determine ``x``."""

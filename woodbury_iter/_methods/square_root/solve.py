@@ -240,8 +240,8 @@ class Seminormal(Pseudoinverse):
         for _ in range(2):  # once leaves the rounding of the entries for huge columns
             null = null - (self.onto_row_space or self._finish)(null)
         # Rounding turns a null vector z by ε ‖F‖ ‖D z‖, which lets that much of it through.
-        turn = self.noise * norm * norms(self.d * null)
         with np.errstate(over="ignore"):
+            turn = self.noise * norms(norm * self.d * null)
             error = norm * largest(turn / nonzero(norms(answer.X)))
         return answer._replace(error=answer.error + error)
 
