@@ -78,6 +78,7 @@ HARD_CHAINS = {
     "an adjoint whose null space rounding decides": 102559,
     "a zero column that gains entries beside a heavy row": 207221,
     "a solution of zero that refinement makes underflow": 216384,
+    "a rank that only the small columns of a wide matrix show": 312400,
     "block elimination under a huge update": 104015,
     "the determinant after a far heavier row is deleted": 113690,
     "plain iteration beside a heavy row": 2031,

@@ -159,7 +159,10 @@ def invert_by_svd(matrix: Matrix, settings: Settings) -> Pseudoinverse:
         Q = graded_basis(adjoint(block) if keep.sum() == m else d * V)
         projection = _Onto(Q)
         if keep.any() and not truncates:  # projecting F would cancel in the small columns
-            F = Q @ invert_triangle(qr_triangle(block @ Q))
+            try:
+                F = Q @ invert_triangle(qr_triangle(block @ Q))
+            except np.linalg.LinAlgError:  # the rounding of huge columns has swamped those in Q
+                truncates = True
     factor = InverseFactor(ProductForm.of(F), ProductForm.of(F[:, :0]), matrix.scales)
     settings = replace(settings, method="SVD")
     inverse = Seminormal(matrix, factor, settings, projection if truncates else None, projection)
