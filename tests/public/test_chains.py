@@ -102,6 +102,8 @@ HARD_CHAINS = {
     "the Gram inverse with a null vector in a small column": 10576,
     "the inverse factor of a wide matrix with a heavy row": 16158,
     "the row space of a wide matrix with a light row": 53798,
+    "the determinant where a later method drops light damping": 514481,
+    "the Gram inverse of a factor with a large part in the null space": 510706,
 }
 
 

@@ -120,7 +120,7 @@ class Problem:
         """Return ``log det`` of the Gram matrix, which a factor follows through its updates."""
         backend, n = self.backend, self.matrix.shape[1]
         if (backend.direct or backend.augment) and (rank := self.fallbacks.rank()) is not None:
-            value = -np.inf if rank < n else self.fallbacks.freshest(_logdet)
+            value = -np.inf if rank < n else self.fallbacks.freshest(partial(_logdet, n))
             if value is not None:
                 return value
         raise TypeError(
@@ -288,8 +288,10 @@ class Problem:
         return problem
 
 
-def _logdet(inverse: Pseudoinverse) -> float | None:
-    return None if np.isnan(value := inverse.logdet()) else value
+def _logdet(n: int, inverse: Pseudoinverse) -> float | None:
+    """A singular value near the cut may be dropped by one method and kept by another."""
+    value = inverse.logdet() if inverse.rank in (n, None) else np.nan
+    return None if np.isnan(value) else value
 
 
 def _joined(terms: tuple[LowRank, ...], after: Matrix, backend: Backend) -> LowRank | None:

@@ -101,6 +101,11 @@ class Seminormal(Pseudoinverse):
         """Tell whether a new factor of the present matrix could have lost as much."""
         return nonorthogonality <= harmless or nonorthogonality <= self._fresh_loss
 
+    @property
+    def _has_accurate_products(self) -> bool:
+        """Projecting ``F`` off a null space that has turned puts that error in ``F`` and ``Fᴴ``."""
+        return self._is_as_new(self.factor.nonorthogonality + 2 * self._tilt)
+
     @cached_property
     def _fresh_loss(self) -> float:
         condition = self.factor.rescaled(self.matrix.scales).with_estimated_norms().scaled_norm
@@ -128,7 +133,7 @@ class Seminormal(Pseudoinverse):
         logdet, n = self.factor.logdet, self.rank
         if self.factor.sketched:
             return np.nan
-        if np.isnan(logdet) and n * n <= MAX_CANDIDATE_ENTRIES:
+        if np.isnan(logdet) and not self.deficient and n * n <= MAX_CANDIDATE_ENTRIES:
             d = fill_zeros(self.d)
             logdet = np.linalg.slogdet(d * self.F.dense())[1] - log_product(d)
         return -2 * float(logdet)
@@ -292,7 +297,7 @@ class Seminormal(Pseudoinverse):
         return Answer(self.matrix.matmat(self._precondition(self._finish(C.dense()))), np.nan, 0)
 
     def whiten(self, C: Matrix) -> Answer:
-        if not (self.refines and self._is_as_new(self.factor.nonorthogonality)):
+        if not (self.refines and self._has_accurate_products):
             return super().whiten(C)
         Y = self.F.apply_adjoint(self._finish(C.dense()))
         if self.factor.nonorthogonality > HARMLESS:  # (I + E)^(−1/2) ≈ I − E / 2 squares the loss E
@@ -310,7 +315,7 @@ class Seminormal(Pseudoinverse):
             Y = self.F.apply_adjoint(rhs + normal_residual(self.matrix, X)[0])
             return Correction(X + self.F.apply(Y), norms(Y), self.eps * size)
 
-        if not self._is_as_new(self.factor.nonorthogonality):
+        if not self._has_accurate_products:
             X, _, steps = refine(correct, X, size, self.factor.nonorthogonality)
         return Answer(self._finish(X), np.nan, steps)
 
