@@ -153,7 +153,7 @@ def invert_by_svd(matrix: Matrix, settings: Settings) -> Pseudoinverse:
         raise CheckFailed("rcond keeps singular values that are rounding errors")
     V = adjoint(Vh)[:, keep] * (scales > 0)
     F, projection = V / sigma[keep] / d, None
-    truncates = (kept(sigma, noise_level(matrix)) & ~keep).any()
+    truncates = bool((kept(sigma, noise_level(matrix)) & ~keep).any())
     if keep.sum() < n:
         # Independent rows span the row space without the errors of V, which swamp a light row.
         Q = graded_basis(adjoint(block) if keep.sum() == m else d * V)
