@@ -25,7 +25,7 @@ from .._matrices.gram import GramOperator
 from .._support.linalg import EPS, SAFE_MAX, SAFE_MIN, Array, dot, fill_zeros, largest
 from .._support.progress import tracked
 from .._support.results import CheckFailed
-from .balanced.solve import ESTIMATE_MARGIN, LOOSE_SHARE, damping_bounds
+from .balanced.solve import damping_bounds
 from .componentwise import suits_iteration
 from .product_form import ProductForm
 from .pseudoinverse import Answer, Goal, Pseudoinverse, Settings
@@ -69,9 +69,9 @@ class _Run:
         self._take_gradient()
         self.p = self.g.copy()
         self.count, self.squared_norm, self.squared_inverse = 0, 0.0, 0.0
-        self.least_inverse = 0.0  # the few steps from a guess show little of ‖A⁺‖
-        if guess is not None:
-            self.least_inverse = damping_bounds(self.A, 1.0)[0]
+        self.bound = damping_bounds(self.A, 1.0)[0]  # on ‖A⁺‖, or 0 if there is none
+        # The few steps from a guess show little of ‖A⁺‖.
+        self.least_inverse = 0.0 if guess is None else self.bound
         self.history = [(0, self.gamma)]
 
     def _take_gradient(self) -> None:
@@ -123,10 +123,10 @@ class _Run:
         consistent = r / (RESIDUAL_ERROR * sqrt(dot(scaled, scaled)) or EPS * r)
         return min(sqrt(dot(gradient, gradient)) / (GRADIENT_ERROR * r), consistent) / self.eps
 
-    def forward_error(self) -> float:
-        """Return ``‖x − x*‖ / ‖x‖``, taking for ``‖A⁺‖`` what the iteration has met."""
+    def forward_error(self, least_inverse: float) -> float:
+        """Return ``‖x − x*‖ / ‖x‖``, taking for ``‖A⁺‖`` at least what the iteration has met."""
         x, r = self.x, sqrt(max(self.rho, 0))
-        inverse = max(sqrt(self.squared_inverse), self.least_inverse)
+        inverse = max(sqrt(self.squared_inverse), least_inverse)
         length, size = sqrt(dot(x, x)), max(sqrt(self.squared_norm), self.size)
         noise = REPLACE * self.eps * size * (length + inverse * r)
         return inverse * (min(r, inverse * sqrt(self.gamma)) + noise) / (length or 1.0)
@@ -171,9 +171,9 @@ class PlainIteration(Pseudoinverse):
             run.replace_residual()
             if (error := run.backward_error()) <= accuracy:
                 return
-            if error * self.eps <= loose * LOOSE_SHARE and (
-                run.forward_error() <= loose / ESTIMATE_MARGIN
-            ):
+            # Only damping rules out a small singular value that the iterates have yet to meet.
+            if loose and run.bound and run.forward_error(run.bound) <= loose:
+                run.least_inverse = run.bound
                 return
             if run.squared_norm * run.squared_inverse * self.eps > 1:  # ε κ² leaves no digit
                 raise CheckFailed("the matrix is too ill-conditioned for plain iteration")
@@ -212,7 +212,8 @@ class PlainIteration(Pseudoinverse):
             run = _Run(self, np.ascontiguousarray(b[:, [j]]) / unit, start)
             self._iterate(run, goal._replace(report=report), k - j)
             X[:, j] = unit * run.x[:, 0]
-            error, iterations = max(error, run.forward_error()), max(iterations, run.count)
+            error = max(error, run.forward_error(run.least_inverse))
+            iterations = max(iterations, run.count)
         return Answer(X, error, iterations)
 
     @cached_property

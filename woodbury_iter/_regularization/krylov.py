@@ -24,8 +24,6 @@ PROBES = 8
 MIN_ITERATIONS, MAX_ITERATIONS = 16, 8192
 # The relative accuracy at which an iteration ends, far below the trace's sampling error.
 TOLERANCE = 1e-7
-# The relative error of x that gives that accuracy in norms down to a thousandth of ‖b‖.
-SOLVE_TOLERANCE = 1e-10
 
 
 def _right_sides(b: Array, method: str) -> Array:
@@ -102,11 +100,11 @@ class Iterated(Family):
         m, p, B = len(self.b), self.L.shape[0], _right_sides(self.b, self.method)
         solver = LSQR(self._stacked(damp), preconditioner=None, maxiter=MAX_ITERATIONS)
         try:
-            solution = lstsq(solver, padded(B, p), rtol=SOLVE_TOLERANCE)
+            solution = lstsq(solver, padded(B, p))
             R, Lx = B - self.A.matmat(solution.x), self.L.matmat(solution.x[:, :1])
             slope = np.nan
             if self.method == "lcurve":
-                solved = lstsq(solver, np.pad(Lx, ((m, 0), (0, 0))), rtol=TOLERANCE).x
+                solved = lstsq(solver, np.pad(Lx, ((m, 0), (0, 0)))).x
                 slope = decay(damp * self.L.rmatmat(Lx), solved, length(Lx))
         except ConvergenceError:
             return Point()

@@ -24,8 +24,7 @@ from ..restart import restart, run, useful_guess
 # The backward error to reach, in roundoffs: just above the noise in Aᴴr. Going below it
 # would let a singular problem start to resolve its null space.
 BACKWARD_ERROR = 2
-# With a loosened rtol, the backward error as a share of it. A singular value that is smaller
-# than that, relatively, can go unnoticed.
+# With a loosened rtol, the backward error to reach as well, as a share of it.
 LOOSE_SHARE = 1e-3
 # The factor by which a heuristic estimate must clear its threshold.
 ESTIMATE_MARGIN = 10
@@ -180,7 +179,9 @@ class Iterative(Pseudoinverse):
         # Without a search for the null space, only damping shows that a guess has no part in it.
         guess = goal.guess if self.M or rule.is_definite else None
         start = useful_guess(self.matrix, rhs, guess, self.N)
-        if start is not None and not self.known[0]:  # the few steps from a guess show little of σ
+        if rule.rtol and not self.M:  # an early stop could come before the iterates have met σ
+            rule.known = self._probed
+        elif start is not None and not self.known[0]:  # the few steps from a guess show little of σ
             rule.known = damping_bounds(self.matrix, self.d)
         answer = restart(iterates_from, rule, goal, budget, start)
         if not (answer.exhausted or self.M) and self._may_overlook(rule):
@@ -208,10 +209,13 @@ class Iterative(Pseudoinverse):
         residual = np.maximum(norms(self.matrix.matmat(z)), rounding)
         return rule.inverse_norms()[0] * largest(residual / norms(z))
 
+    @cached_property
+    def _adjoint(self) -> "Iterative":
+        return Iterative(self.matrix.adjoint(), self.settings)
+
     def solve_adjoint(self, C: Matrix, goal: Goal) -> Answer:
         if not self.M:
-            adjoint = Iterative(self.matrix.adjoint(), self.settings)
-            return adjoint._solve(C, goal._replace(guess=None), checks_columns=False)
+            return self._adjoint._solve(C, goal._replace(guess=None), checks_columns=False)
         return in_range(self._solve_adjoint, C, goal, self.d)
 
     def _solve_adjoint(self, C: Array, goal: Goal) -> Answer:
