@@ -48,13 +48,13 @@ METHOD = "QR of the stream's rows"
 
 
 class _Types(NamedTuple):
-    rows: np.dtype[Any]
     result: np.dtype[Any]
     values_shape: tuple[int, ...]  # in one row
 
 
 DOUBLE = np.dtype(float)
-PLAIN = _Types(DOUBLE, DOUBLE, ())
+PLAIN = _Types(DOUBLE, ())
+SINGLE_EPS = float(np.finfo(np.float32).eps)
 
 
 class _State(NamedTuple):
@@ -62,6 +62,7 @@ class _State(NamedTuple):
     waiting: tuple[Array, ...]  # the newest rows of [A, B], in the pieces in which they came
     height: int  # the rows in those pieces
     seen: int
+    in_single: int  # the newest rows, as far back as all came in single precision
     types: _Types
 
 
@@ -70,6 +71,7 @@ class _Base(NamedTuple):
 
     history: History
     types: _Types
+    eps: float  # of the rows
     known: Conditioning
     max_growth: float
     max_null_residual: float
@@ -183,26 +185,26 @@ class RecursiveLeastSquares:
     def _empty(self, types: _Types) -> _State:
         capacity = None if self._window is None else (self._window + 1) // self._block - 1
         tree = Tree.empty(self._n, math.prod(types.values_shape))
-        return _State(History(self._decay, capacity, tree), (), 0, 0, types)
+        return _State(History(self._decay, capacity, tree), (), 0, 0, 0, types)
 
     def _accepting(self, types: _Types) -> _State:
         """Return the state, with its types widened to take rows of these types."""
         state, own = self._state, self._state.types
         if not state.seen:
             return self._empty(types)
-        rows, result = np.promote_types(own.rows, types.rows), types.result
-        widened = _Types(rows, np.promote_types(own.result, result), own.values_shape)
+        widened = own._replace(result=np.promote_types(own.result, types.result))
         return state if widened == own else state._replace(types=widened)
 
-    def _checked(self, rows: Any, values: Any) -> tuple[Array, _State]:
-        """Return ``[rows, values]`` as a new block, and a state that can take it."""
+    def _checked(self, rows: Any, values: Any) -> tuple[Array, bool, _State]:
+        """Return a new block ``[rows, values]``, whether the rows are in single precision, and a
+        state that can take them."""
         n, state = self._n, self._state
         is_one_row = type(rows) is np.ndarray and rows.shape == (n,) and isinstance(values, float)
         if is_one_row and state.seen and rows.dtype == DOUBLE and state.types == PLAIN:
             block = np.empty((1, n + 1))  # the checks below cost more than a small solve
             block[0, :n], block[0, n] = rows, values
             if np.count_nonzero(np.isfinite(block)) > n:
-                return block, state
+                return block, False, state
 
         A, b = as_array(rows, "rows"), as_array(values, "values")
         if A.ndim not in (1, 2) or A.shape[-1] != n:
@@ -221,7 +223,9 @@ class RecursiveLeastSquares:
         if type(values) not in (int, float):  # as in NumPy, these keep single precision
             result = np.promote_types(row_type, floating(b.dtype, "values"))
         block = np.column_stack([A, b]).astype(double(result), copy=False)
-        return block, self._accepting(_Types(row_type, result, b.shape[1:])) if len(A) else state
+        if len(A):
+            state = self._accepting(_Types(result, b.shape[1:]))
+        return block, _epsilon(row_type) > EPS, state
 
     def add(self, rows: Any, values: Any) -> None:
         """Add rows: all of them, or after bad input or an interruption, none.
@@ -241,12 +245,14 @@ class RecursiveLeastSquares:
         >>> stream.count
         2
         """
-        block, (history, waiting, height, seen, types) = self._checked(rows, values)
+        block, is_single, state = self._checked(rows, values)
+        history, waiting, height, seen, in_single, types = state
         full = self._block
         if seen < full and not self._window:  # start the history as soon as it can be of use
             full = min(full, 2 * self._n)
         if len(block):
             waiting, height = (*waiting, block), height + len(block)
+            in_single = in_single + len(block) if is_single else 0
         if height >= full:
             joined, height = np.concatenate(waiting), height % full
             whole = joined[: len(joined) - height]
@@ -254,13 +260,18 @@ class RecursiveLeastSquares:
             for start in range(0, len(whole), step):
                 history = history.pushed(whole[start : start + step].copy())
             waiting = (joined[-height:].copy(),) if height else ()
-        self._state = _State(history, waiting, height, seen + len(block), types)
+        self._state = _State(history, waiting, height, seen + len(block), in_single, types)
+
+    def _row_epsilon(self) -> float:
+        """Return the machine epsilon of the rows that count, were they stacked by NumPy."""
+        in_single = self._state.in_single
+        return SINGLE_EPS if in_single and in_single >= self.count else EPS
 
     def _cut(self, damp: Any = None) -> tuple[float, float]:
         """Return the rank rule's ``rcond`` and ``floor``."""
         if self._rcond is not None:
             return self._rcond, 0.0
-        eps = _epsilon(self._state.types.rows)
+        eps = self._row_epsilon()
         if eps == EPS or np.all(sum(each for each in (self._damp, damp) if each is not None)):
             return NOISE * EPS, 0.0
         return NOISE * EPS, ENTRY_ROUNDING * eps
@@ -280,7 +291,7 @@ class RecursiveLeastSquares:
 
     def _oldest_rows(self) -> Array | None:
         """Return the rows that have left the history but not yet the window, without weights."""
-        history, _, height, _, _ = self._state
+        history, height = self._state.history, self._state.height
         if history.dropped is None:
             return None
         k = self.count - height - self._block * (len(history.back) + len(history.front))
@@ -311,7 +322,7 @@ class RecursiveLeastSquares:
         """Tell whether forgetting has taken some column out of the range of doubles."""
         return self._decay < 1 and bool(support[d < UNDERFLOW].any())
 
-    def _start_update(self) -> _Update:
+    def _start_update(self, eps: float) -> _Update:
         state, (rcond, floor) = self._state, self._cut()
         T, support, idle = self._history_triangle()
         d = self._column_norms(T)
@@ -320,15 +331,16 @@ class RecursiveLeastSquares:
         if self._has_underflowed(d, support):
             max_growth = 0.0
         rounding = max(min(rcond, NOISE * EPS), floor)
-        base = _Base(state.history, state.types, known, max_growth, rounding, idle)
+        base = _Base(state.history, state.types, eps, known, max_growth, rounding, idle)
         return _Update(base, inverse, 1.0, known.largest_dropped)
 
     def _fit_by_update(self) -> _Fit | None:
         """Solve in O(n²) a row, unless the history's rank and conditioning do not suffice."""
         state, update, n = self._state, self._update, self._n
-        is_current = update and update.base.history is state.history
+        eps = self._row_epsilon()
+        is_current = update and update.base.history is state.history and update.base.eps == eps
         if not (update and is_current and update.base.types is state.types):
-            update = self._start_update()
+            update = self._start_update(eps)
         for rows in state.waiting[update.pieces :]:
             update = update.plus(self._aged(rows, -1 - update.height))
         self._update = update
@@ -342,7 +354,7 @@ class RecursiveLeastSquares:
         error = (ROUNDOFF + null_residual) * growth * known.error(X, T[n, n:])
         if not error <= NEGLIGIBLE:
             is_stale = (np.abs(T.diagonal()[:n]) > MARGIN * known.pivots).any()
-            if is_stale or not error <= _epsilon(state.types.rows) ** 0.5:
+            if is_stale or not error <= eps**0.5:
                 return None  # the estimate may be far too high
         return _Fit(X, error, inverse, base.idle, self._decay**state.height)
 
@@ -400,7 +412,7 @@ class RecursiveLeastSquares:
         >>> stream.solve(damp=2**0.5).x.round(12)
         array([1., 1.])
         """
-        n, (_, dtype, values_shape) = self._n, self._state.types
+        n, (dtype, values_shape) = self._n, self._state.types
         damp = None if damp is None else as_damping(damp, n)
         fit = self._fit() if damp is None else self._fit_afresh(damp)
         x, rank = fit.X if values_shape else fit.X[:, 0], n - fit.inverse.null.shape[1]
@@ -499,7 +511,8 @@ class RecursiveLeastSquares:
             state = self._accepting(theirs.types)
             tree = state.history.tree.plus(other._with_waiting_rows(theirs.history.triangle()))
             history = state.history._replace(tree=tree)
-            self._state = state._replace(history=history, seen=state.seen + theirs.seen)
+            seen, in_single = state.seen + theirs.seen, state.in_single + theirs.in_single
+            self._state = state._replace(history=history, seen=seen, in_single=in_single)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_update": None, "_last_fit": None}
