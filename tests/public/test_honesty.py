@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.linalg import LinAlgWarning
+from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from woodbury_iter import (
@@ -290,3 +291,62 @@ def test_heavy_damping_does_not_round_the_solution_to_zero(rng, backend):
     error = relative_error(found.x, A.T @ b / 1e40)
     assert error < 0.5
     assert said or error <= 30 * found.error_estimate
+
+
+@pytest.mark.parametrize("plain", [False, True])
+@pytest.mark.parametrize("rtol", [1e-1, 1e-2, 1e-4])
+def test_a_loose_tolerance_does_not_end_an_iteration_before_it_meets_a_small_value(
+    rng, plain, rtol
+):
+    for _ in range(3):
+        X = random(rng, 600, 148) * (rng.random((600, 148)) < 0.05)
+        A = sp.csr_array(np.column_stack([np.ones(600), rng.integers(2015, 2025, 600), X]))
+        exact = 5 + random(rng, 150)
+        found = lstsq(LSQR(A, preconditioner=None) if plain else A, A @ exact, rtol=rtol)
+        assert relative_error(found.x, exact) <= min(rtol, 30 * found.error_estimate)
+
+
+@pytest.mark.parametrize("backend", DIRECT)
+def test_zero_columns_do_not_hide_what_outlier_rows_did_to_a_null_vector(rng, backend):
+    for _ in range(6):
+        dummies = np.eye(60)[rng.integers(55, size=200)]
+        M = np.column_stack([np.ones(200), dummies, rng.lognormal(0, 0.5, 200)])
+        b, units = random(rng, 200), np.append(np.ones(61), 2**16)
+        exact, M = np.linalg.lstsq(M, b, rcond=1e-10)[0] / units, M * units
+        solver = BACKENDS[backend](np.vstack([2**40 * M[:2], M]))
+        found = edits.delete_rows(solver, [0, 1]).solve(b)
+        assert relative_error(found.x, exact) <= 30 * max(found.error_estimate, 1e-13)
+
+
+@pytest.mark.parametrize("kind", [int, float])
+def test_a_row_in_double_precision_leaves_a_window_of_single_ones_without_a_trace(rng, kind):
+    t = random(rng, 60)
+    A, b = np.column_stack([t, t / 3]).astype("f4"), random(rng, 60).astype("f4")
+    stream = RecursiveLeastSquares(2, window=20)
+    stream.add(np.array([3, 1], kind), 0)
+    for seen, (row, value) in enumerate(zip(A, b, strict=True), 1):
+        stream.add(row, value)
+        assert seen < 5 or watched(stream.solve)[0].rank == (2 if seen < 20 else 1)
+
+
+def test_an_unmatched_adjoint_is_named_if_the_iteration_does_not_converge(rng):
+    def blur(x):
+        return gaussian_filter(x.reshape(24, 24), 1, mode="nearest").ravel()
+
+    solver = LSQR(LinearOperator((576, 576), blur, blur, dtype=float), maxiter=50)
+    with pytest.raises(ConvergenceError, match="rmatvec"):
+        lstsq(solver, blur(rng.random(576)), damp=0.03, rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("backend", DIRECT)
+@pytest.mark.parametrize("size", [1e200, 1e300, 1e-320])
+def test_a_new_column_near_the_end_of_the_range_counts_in_the_rank(rng, backend, size):
+    solver = BACKENDS[backend](random(rng, 8, 3))
+    assert edits.replace_columns(solver, 0, np.full(8, size)).rank == 3
+
+
+def test_the_norm_of_a_sparse_column_may_underflow_where_the_user_traps_that():
+    A = sp.csr_array([[1.0, 0], [1e-200, 1], [0, 1]])
+    with np.errstate(all="raise"):
+        assert PseudoinverseUpdate(A).rank == 2

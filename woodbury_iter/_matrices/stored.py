@@ -176,7 +176,7 @@ class Sparse(Matrix):
             squares = type(A)((size, A.indices, A.indptr), shape=A.shape)
             return np.sqrt(np.ones(m) @ squares)
         column = A.indices if A.format == "csr" else np.repeat(np.arange(n), np.diff(A.indptr))
-        with np.errstate(invalid="ignore", over="ignore"):  # NaN is for the caller to report
+        with np.errstate(all="ignore"):  # NaN is for the caller to report
             np.maximum.at(peak, column, size)
             size /= nonzero(peak)[column]
             return peak * np.sqrt(np.bincount(column, size * size, minlength=n))

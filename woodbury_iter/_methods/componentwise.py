@@ -32,9 +32,12 @@ SAMPLE_MARGIN = 10
 CONFIRMED = 1e-3
 
 
+def _least_positive(sizes: Array) -> float:
+    return float(np.min(sizes, where=sizes > 0, initial=np.inf))
+
+
 def _is_hidden(sizes: Array, matrix: Matrix, eps: float) -> bool:
-    least = np.min(sizes, where=sizes > 0, initial=np.inf)
-    return bool(least < largest(matrix.scales) * (eps / MAX_SPREAD_ERROR) ** 0.5)
+    return bool(_least_positive(sizes) < largest(matrix.scales) * (eps / MAX_SPREAD_ERROR) ** 0.5)
 
 
 def hides_damping(matrix: Matrix, eps: float = EPS) -> bool:
@@ -55,7 +58,7 @@ def suits_iteration(matrix: Matrix, eps: float = EPS) -> bool:
 def imbalance(matrix: Matrix, X: Array) -> float:
     """Return the factor by which scaled units overstate the accuracy of ``X``."""
     d = matrix.scales
-    least = float(np.min(d, where=d > 0, initial=np.inf))
+    least = _least_positive(d)
     if largest(d) <= BAD_SCALING * least:
         return 1.0
     with np.errstate(over="ignore"):
@@ -117,7 +120,9 @@ def refined(matrix: Matrix, inverse: Pseudoinverse, B: Array, X: Array) -> Answe
         doubt = length + (length or 1.0) * error
         # The size is the geometric mean of the two norms, so that a gain in either one shows.
         scaled = np.sqrt(norms(d * step.X))
-        negligible = np.sqrt(EPS * norms(X)) * scaled * (error < 1)
+        # A short step with no digit may uncover errors, unless it leaves the residual as it is.
+        is_idle = scaled <= (EPS * _least_positive(d)) ** 0.5 * np.sqrt(norms(X))
+        negligible = np.sqrt(EPS * norms(X)) * scaled * (is_idle | (error < 1))
         size = np.sqrt(norms(step.X)) * scaled
         return Correction(X, size, np.inf if step.exhausted else negligible)
 
@@ -128,7 +133,7 @@ def refined(matrix: Matrix, inverse: Pseudoinverse, B: Array, X: Array) -> Answe
 def _verify(matrix: Matrix, R: Array, noise: Array) -> None:
     """Check the gradient in the small columns, which an iteration may never have seen."""
     d = matrix.scales
-    small = (d > 0) & (d <= BAD_SCALING * d[d > 0].min())
+    small = (d > 0) & (d <= BAD_SCALING * _least_positive(d))
     gradient, allowed = (norms(matrix.rmatmat(Z)[small] / d[small, None]) for Z in (R, noise))
     if (gradient > NOISE_SLACK * (allowed + matrix.roundoff * norms(R))).any():
         raise CheckFailed(UNSEEN)

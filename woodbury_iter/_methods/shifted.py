@@ -53,6 +53,8 @@ def _explicit(matrix: Matrix, factor: InverseFactor, X: Array, settings: Setting
     if (loss := norm_from(samples) + matrix.roundoff) <= MEASURE_ABOVE:
         factor = replace(factor, nonorthogonality=loss).with_estimated_norms()
         return SquareRoot.verified(matrix, factor, X, settings)
+    if not loss < np.inf:
+        raise CheckFailed("the factor overflows")
     n, k = factor.F.shape
     flops = TRUNCATION_FLOPS if settings.truncates(matrix) else SEARCH_FLOPS
     limit = max(SEARCH_WIDTH, int((flops / n) ** 0.5))

@@ -12,7 +12,7 @@ from scipy.linalg import LinAlgWarning
 from .._matrices.base import Matrix, normal_residual
 from .._matrices.inputs import extreme_sizes, scale_columns
 from .._matrices.stacked import padded
-from .._methods.pseudoinverse import Answer, Goal, Pseudoinverse
+from .._methods.pseudoinverse import Answer, Goal, Pseudoinverse, Settings
 from .._support.linalg import Array, norms
 from .._support.results import CheckFailed, ConvergenceError, Solution, logger, warn
 from .assessment import Assessment, relative_to_truth
@@ -119,12 +119,7 @@ def solve(
         estimate = max(relative_to_truth(answer.error), float(np.finfo(x.dtype).eps) / 2)
         solution = Solution(x, estimate, answer.iterations, rank, name, not answer.exhausted)
         if answer.exhausted:
-            raise ConvergenceError(
-                f"no convergence within maxiter={backend.settings.budget(system)} "
-                "iterations; raise maxiter, try a stronger preconditioner such as Sketch() or "
-                "AMG(), or use a direct backend",
-                solution,
-            )
+            raise ConvergenceError(_exhausted(backend.settings, system), solution)
         check_range(solution, answer.X)
         if silent:
             return solution
@@ -146,6 +141,17 @@ def solve(
         "or factorising the changed matrix itself",
         Solution(shown(best), np.inf, 0, None, "no method", converged=False),
     )
+
+
+def _exhausted(settings: Settings, system: Matrix) -> str:
+    remedy = "try a stronger preconditioner such as Sketch() or AMG(), or use a direct backend"
+    if settings.mismatch:
+        remedy = (
+            "add damping, or correct A.rmatvec: it differs from the adjoint of A.matvec by "
+            f"{settings.mismatch:.0e}, which the condition number magnifies"
+        )
+    budget = settings.budget(system)
+    return f"no convergence within maxiter={budget} iterations; raise maxiter, {remedy}"
 
 
 def check_range(solution: Solution, X: Array) -> None:

@@ -41,6 +41,8 @@ SAME_RANK = 0.1
 def project(matrix: Matrix, F: ProductForm, Y: Array) -> tuple[Array, float]:
     """Return ``Π Y``, and the stretch ``‖(A F)⁺‖`` as far as the iteration has met it."""
     X = F.apply(Y)
+    if not np.isfinite(X).all():
+        raise CheckFailed("the factor overflows")
     floor = RESIDUAL * matrix.roundoff * norms(matrix.scales[:, None] * X)
     result, active, stretch = np.zeros_like(X, shape=Y.shape), np.ones(Y.shape[1], bool), 1.0
     for iterate in islice(lsqr(Product(matrix, F), None, matrix.matmat(X)), MAX_ITERATIONS):

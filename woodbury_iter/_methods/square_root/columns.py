@@ -40,7 +40,7 @@ def append_columns(
     # The overlap of A X with A F is this much, and its own Gram matrix is off by as much.
     overlap = norms(W @ T)
     error = factor.nonorthogonality * overlap + 2 * eps * (factor.scaled_norm + 1)
-    trusted = squares > np.minimum(TRUST * error, NEVER_NULL**2)
+    trusted = squares > np.minimum(TRUST**2 * error, NEVER_NULL**2)
     sigma = np.sqrt(squares[trusted])
     new, most = X[:, trusted] / sigma, largest(overlap[trusted] / sigma)
     stretch = largest(1 / sigma)

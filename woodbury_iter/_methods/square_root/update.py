@@ -36,8 +36,8 @@ from ..product_form import ProductForm, Reflector
 from ..rank_rule import scaled_basis
 from .factor import InverseFactor
 
-# A squared singular value of K is used if it exceeds its uncertainty by this factor.
-TRUST = 1e4
+# A singular value of K is used if it exceeds its uncertainty by this factor.
+TRUST = 100
 # One above this is no sign of rank loss, however uncertain the old factor has become.
 NEVER_NULL = 0.5
 # A null space stays untouched by an update that moves it by at most this many roundoffs.
@@ -89,8 +89,9 @@ def update(
     in_C = 2 * (eps * old.scaled_norm + null_residual)
     in_S = eps - min(float(squares[0]), 0.0)
     in_sigma = eps * (factor.scaled_norm + max(passed) + largest(sigma)) + null_residual
-    uncertainty = factor.nonorthogonality * share**2 + gain * (in_C + in_S * gain) + in_sigma**2
-    trusted = sigma**2 > np.minimum(TRUST * uncertainty, NEVER_NULL**2)
+    squared = factor.nonorthogonality * share**2 + gain * (in_C + in_S * gain)
+    uncertainty = np.hypot(np.sqrt(squared), in_sigma)
+    trusted = sigma > np.minimum(TRUST * uncertainty, NEVER_NULL)
 
     # The same errors between two new columns, each divided by its σ, are the loss of orthogonality.
     sigma = sigma[trusted]

@@ -122,7 +122,9 @@ def verify_null_space(matrix: Matrix, factor: InverseFactor, rcond: float) -> In
     """Measure the residual of a random null vector."""
     if factor.nullity == 0:
         return replace(factor, null_residual=0.0)
-    x = factor.N.apply(probes(factor.nullity, 1))
+    x, is_zero = factor.N.apply(probes(factor.nullity, 1)), matrix.scales == 0
+    if factor.nullity > np.count_nonzero(is_zero):  # the scale of a zero column would hide the rest
+        x = x * ~is_zero[:, None]
     residual = normal_residual(matrix, x)[1]
     residual /= largest(norms(fill_zeros(factor.scales)[:, None] * x)) or 1.0
     if not negligible(matrix, residual / 2, rcond).all():  # a borderline verdict is not overturned
