@@ -50,6 +50,7 @@ def test_every_quantity_is_right_after_every_step(start):
 
 
 HARD_CHAINS = {
+    "the variance for a zero column": 615425,
     "refinement of entries whose value is zero": 522364,
     "block elimination with a sketch": 4354,
     "equal columns under damping and a preconditioner": 9068,

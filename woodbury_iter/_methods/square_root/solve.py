@@ -299,7 +299,7 @@ class Seminormal(Pseudoinverse):
     def whiten(self, C: Matrix) -> Answer:
         if not (self.refines and self._has_accurate_products):
             return super().whiten(C)
-        Y = self.F.apply_adjoint(self._finish(C.dense()))
+        Y = self.F.apply_adjoint(self._finish(self._without_zero_columns(C.dense())))
         if self.factor.nonorthogonality > HARMLESS:  # (I + E)^(−1/2) ≈ I − E / 2 squares the loss E
             Y = (3 * Y + self.F.apply_adjoint(normal_residual(self.matrix, self.F.apply(Y))[0])) / 2
         return Answer(Y, np.nan, 0)
@@ -307,7 +307,7 @@ class Seminormal(Pseudoinverse):
     def gram(self, C: Matrix) -> Answer:
         if not self.refines:
             return super().gram(C)
-        rhs = self._finish(C.dense())
+        rhs = self._finish(self._without_zero_columns(C.dense()))
         Y = self.F.apply_adjoint(rhs)
         X, size, steps = self.F.apply(Y), norms(Y), 0
 
