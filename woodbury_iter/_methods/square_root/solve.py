@@ -264,8 +264,7 @@ class Seminormal(Pseudoinverse):
                 return craig(AF, None, self.F.apply_adjoint(residual(Y)))
 
             return restart(iterates_from, rule, goal, self.settings.budget(self.matrix))
-        W = self.F.apply_adjoint(consistent)
-        Y = self.matrix.matmat(self.F.apply(W))
+        Y = self.matrix.matmat(self._precondition(consistent))
         goal.report(Y)
         error = (
             self.factor.nonorthogonality + ADJOINT_PRODUCTS * self.noise * self.factor.scaled_norm
@@ -274,12 +273,12 @@ class Seminormal(Pseudoinverse):
             return Answer(Y, error, 0)
 
         def correct(Y: Array) -> Correction:
-            W = self.F.apply_adjoint(residual(Y))
-            Y = Y + self.matrix.matmat(self.F.apply(W))
+            step = self.matrix.matmat(self._precondition(residual(Y)))
+            Y = Y + step
             goal.report(Y)
-            return Correction(Y, norms(W), self.eps * norms(Y))
+            return Correction(Y, norms(step), self.eps * norms(Y))
 
-        refined = refine(correct, Y, norms(W), self.factor.nonorthogonality)
+        refined = refine(correct, Y, norms(Y), self.factor.nonorthogonality)
         length = norms(refined.X)
         noise = self.noise * self.tight.scaled_norm * (length + lost)
         error = largest(whitened_error(refined, noise) / nonzero(length))
