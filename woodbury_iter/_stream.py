@@ -70,7 +70,6 @@ class _Base(NamedTuple):
     """The conditioning of one history, and the limits within which more rows keep its rank."""
 
     history: History
-    types: _Types
     eps: float  # of the rows
     known: Conditioning
     max_growth: float
@@ -331,15 +330,14 @@ class RecursiveLeastSquares:
         if self._has_underflowed(d, support):
             max_growth = 0.0
         rounding = max(min(rcond, NOISE * EPS), floor)
-        base = _Base(state.history, state.types, eps, known, max_growth, rounding, idle)
+        base = _Base(state.history, eps, known, max_growth, rounding, idle)
         return _Update(base, inverse, 1.0, known.largest_dropped)
 
     def _fit_by_update(self) -> _Fit | None:
         """Solve in O(n²) a row, unless the history's rank and conditioning do not suffice."""
         state, update, n = self._state, self._update, self._n
         eps = self._row_epsilon()
-        is_current = update and update.base.history is state.history and update.base.eps == eps
-        if not (update and is_current and update.base.types is state.types):
+        if not (update and update.base.history is state.history and update.base.eps == eps):
             update = self._start_update(eps)
         for rows in state.waiting[update.pieces :]:
             update = update.plus(self._aged(rows, -1 - update.height))

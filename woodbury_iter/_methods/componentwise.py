@@ -12,7 +12,16 @@ import numpy as np
 from .._matrices.base import Matrix
 from .._matrices.stacked import WithDamping
 from .._matrices.stored import Dense
-from .._support.linalg import EPS, Array, fill_zeros, largest, nonzero, norms, probes
+from .._support.linalg import (
+    EPS,
+    Array,
+    fill_zeros,
+    largest,
+    least_positive,
+    nonzero,
+    norms,
+    probes,
+)
 from .._support.results import CheckFailed
 from .pseudoinverse import Answer, Goal, Pseudoinverse
 from .refinement import NOISE_SLACK, Correction, refine
@@ -32,12 +41,8 @@ SAMPLE_MARGIN = 10
 CONFIRMED = 1e-3
 
 
-def _least_positive(sizes: Array) -> float:
-    return float(np.min(sizes, where=sizes > 0, initial=np.inf))
-
-
 def _is_hidden(sizes: Array, matrix: Matrix, eps: float) -> bool:
-    return bool(_least_positive(sizes) < largest(matrix.scales) * (eps / MAX_SPREAD_ERROR) ** 0.5)
+    return bool(least_positive(sizes) < largest(matrix.scales) * (eps / MAX_SPREAD_ERROR) ** 0.5)
 
 
 def hides_damping(matrix: Matrix, eps: float = EPS) -> bool:
@@ -58,7 +63,7 @@ def suits_iteration(matrix: Matrix, eps: float = EPS) -> bool:
 def imbalance(matrix: Matrix, X: Array) -> float:
     """Return the factor by which scaled units overstate the accuracy of ``X``."""
     d = matrix.scales
-    least = _least_positive(d)
+    least = least_positive(d)
     if largest(d) <= BAD_SCALING * least:
         return 1.0
     with np.errstate(over="ignore"):
@@ -121,7 +126,7 @@ def refined(matrix: Matrix, inverse: Pseudoinverse, B: Array, X: Array) -> Answe
         # The size is the geometric mean of the two norms, so that a gain in either one shows.
         scaled = np.sqrt(norms(d * step.X))
         # A short step with no digit may uncover errors, unless it leaves the residual as it is.
-        is_idle = scaled <= (EPS * _least_positive(d)) ** 0.5 * np.sqrt(norms(X))
+        is_idle = scaled <= (EPS * least_positive(d)) ** 0.5 * np.sqrt(norms(X))
         negligible = np.sqrt(EPS * norms(X)) * scaled * (is_idle | (error < 1))
         size = np.sqrt(norms(step.X)) * scaled
         return Correction(X, size, np.inf if step.exhausted else negligible)
@@ -133,7 +138,7 @@ def refined(matrix: Matrix, inverse: Pseudoinverse, B: Array, X: Array) -> Answe
 def _verify(matrix: Matrix, R: Array, noise: Array) -> None:
     """Check the gradient in the small columns, which an iteration may never have seen."""
     d = matrix.scales
-    small = (d > 0) & (d <= BAD_SCALING * _least_positive(d))
+    small = (d > 0) & (d <= BAD_SCALING * least_positive(d))
     gradient, allowed = (norms(matrix.rmatmat(Z)[small] / d[small, None]) for Z in (R, noise))
     if (gradient > NOISE_SLACK * (allowed + matrix.roundoff * norms(R))).any():
         raise CheckFailed(UNSEEN)

@@ -69,9 +69,8 @@ class _Run:
         self._take_gradient()
         self.p = self.g.copy()
         self.count, self.squared_norm, self.squared_inverse = 0, 0.0, 0.0
-        self.bound = damping_bounds(self.A, 1.0)[0]  # on ‖A⁺‖, or 0 if there is none
         # The few steps from a guess show little of ‖A⁺‖.
-        self.least_inverse = 0.0 if guess is None else self.bound
+        self.least_inverse = 0.0 if guess is None else inverse.damping_bound
         self.history = [(0, self.gamma)]
 
     def _take_gradient(self) -> None:
@@ -152,6 +151,11 @@ class PlainIteration(Pseudoinverse):
         self.gram_operator = GramOperator(matrix)
         self.eps = max(matrix.roundoff, settings.mismatch)
 
+    @cached_property
+    def damping_bound(self) -> float:
+        """The bound on ``‖A⁺‖`` that damping gives, or 0 if there is none."""
+        return damping_bounds(self.matrix, 1.0)[0]
+
     def _iterate(self, run: _Run, goal: Goal, solves: int, accuracy: float = 1.0) -> None:
         """Stop at ``accuracy`` times the backward error that is otherwise the target."""
         loose = goal.rtol if goal.rtol > self.settings.default_rtol else 0.0
@@ -172,8 +176,8 @@ class PlainIteration(Pseudoinverse):
             if (error := run.backward_error()) <= accuracy:
                 return
             # Only damping rules out a small singular value that the iterates have yet to meet.
-            if loose and run.bound and run.forward_error(run.bound) <= loose:
-                run.least_inverse = run.bound
+            if loose and self.damping_bound and run.forward_error(self.damping_bound) <= loose:
+                run.least_inverse = self.damping_bound
                 return
             if run.squared_norm * run.squared_inverse * self.eps > 1:  # ε κ² leaves no digit
                 raise CheckFailed("the matrix is too ill-conditioned for plain iteration")

@@ -81,6 +81,11 @@ def largest(values: Array) -> float:
     return float(np.maximum.reduce(values, axis=None, initial=0.0))
 
 
+def least_positive(values: Array) -> float:
+    """Return the least of the positive values, or infinity if there are none."""
+    return float(np.min(values, where=values > 0, initial=np.inf))
+
+
 def nonzero(values: Array) -> Array:
     """Replace zeros by ones, for use as a divisor where ``0 / 0`` should be 0."""
     return values if np.count_nonzero(values) == np.size(values) else values + (values == 0)

@@ -3,8 +3,6 @@
 from functools import partial
 from itertools import islice
 
-import numpy as np
-
 from ..._matrices.base import Matrix
 from ..._matrices.stacked import Stacked
 from ..._matrices.stored import Sparse
@@ -13,7 +11,7 @@ from ..._methods.factorization import Factorization
 from ..._methods.krylov import lsqr
 from ..._methods.pseudoinverse import Settings
 from ..._problem.backend import is_wide
-from ..._support.linalg import largest, nonzero, norms, probes
+from ..._support.linalg import largest, least_positive, nonzero, norms, probes
 from ..._support.results import CheckFailed
 from .. import sparsity
 from .amg import AMG
@@ -54,7 +52,7 @@ def choose(matrix: Matrix) -> tuple[Preconditioner | None, str]:
             return AMG(), "A is a gradient or incidence matrix"
         return Sketch(), "iteration converges slowly without one"
     sizes = (matrix if m >= n else matrix.adjoint()).scales
-    if largest(sizes) > UNEQUAL_COLUMNS * np.min(sizes, where=sizes > 0, initial=np.inf):
+    if largest(sizes) > UNEQUAL_COLUMNS * least_positive(sizes):
         return Jacobi(), "the columns of A differ in size"
     return None, "the columns of A are alike in size and nothing stronger would pay"
 
