@@ -5,20 +5,21 @@ names.
 """
 
 from ._backends.base import AtASolver
-from ._backends.choice import factorize
-from ._backends.cholesky.backend import SparseCholesky
 from ._backends.dense_qr import DenseQR
+from ._backends.factorize import factorize
 from ._backends.iterative import LSMR, LSQR
-from ._backends.preconditioners.amg import AMG
-from ._backends.preconditioners.jacobi import Jacobi
-from ._backends.preconditioners.sketch import Sketch
+from ._backends.sparse import SparseCholesky, SparseQR
+from ._methods.amg import AMG
+from ._methods.incomplete import IncompleteCholesky
+from ._methods.jacobi import Jacobi
+from ._methods.sketch import Sketch
 from ._pseudoinverse import PseudoinverseUpdate, lstsq
 from ._regularization.choose import choose_damp
-from ._stream import RecursiveLeastSquares
+from ._stream.stream import RecursiveLeastSquares
 from ._support.progress import progress
 from ._support.results import ConvergenceError, Solution
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AMG",
@@ -27,12 +28,14 @@ __all__ = [
     "AtASolver",
     "ConvergenceError",
     "DenseQR",
+    "IncompleteCholesky",
     "Jacobi",
     "PseudoinverseUpdate",
     "RecursiveLeastSquares",
     "Sketch",
     "Solution",
     "SparseCholesky",
+    "SparseQR",
     "choose_damp",
     "factorize",
     "lstsq",

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from ._factors.product_form import Core
 from ._matrices.base import Matrix
 from ._matrices.inputs import as_array, as_right_side, refuse_masked
 from ._matrices.real_form import NATIVE, RealForm
-from ._methods.product_form import Core
 from ._support.linalg import Array, Map
 
 
@@ -144,6 +144,7 @@ class MatrixOperator(BlockOperator):
     def _product(self, product: Callable[[Array], Array], axis: int, x: Any) -> Array:
         X, ndim = as_right_side(x, "x", self.shape[axis])
         X = self._form.inward(X, axis)
+        self._matrix.check_unchanged()
         Y = product(X.dense()).astype(np.result_type(self._dtype, X.dtype), copy=False)
         return self._form.join(Y[:, 0] if ndim == 1 else Y, 1 - axis)
 

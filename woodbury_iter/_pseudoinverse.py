@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ._backends.base import AtASolver, gram_solve
-from ._backends.choice import chosen_problem
-from ._backends.custom import adopt
+from ._backends.base import problem_of
+from ._factors.product_form import Mapped
 from ._matrices.inputs import (
+    as_base,
     as_block,
     as_damping,
     as_factors,
@@ -21,21 +21,32 @@ from ._matrices.inputs import (
     as_index,
     as_number,
     as_right_side,
+    as_seed,
     as_update,
     check_finite,
 )
 from ._matrices.operator import check_rtol
-from ._methods.product_form import Mapped
+from ._matrices.owned import owned
+from ._matrices.stored import Dense
+from ._methods.dense import admit_dense
 from ._operators import BlockOperator, HermitianOperator, MapOperator, MatrixOperator
-from ._problem import uncertainty
-from ._problem.correction import correction
-from ._problem.given import solve_block, solve_given
-from ._problem.problem import Problem
-from ._problem.promise import ADJOINT, FORWARD, Request, check_range
-from ._problem.unrefined import unrefined
-from ._problem.warm_start import share_one_pass, with_base_solution
+from ._solve import quantities
+from ._solve.correction import correction
+from ._solve.given import checked_block, gram_solve, new_problem, solve_block
+from ._solve.messages import check_range
+from ._solve.plan import SOLVES
+from ._solve.problem import Problem
+from ._solve.small import solve_small
+from ._solve.solve import ADJOINT, FORWARD, Operation, known_rank
+from ._solve.unrefined import ONCE, ONCE_ADJOINT, TO_GTOL, unrefined
+from ._solve.warm_start import from_base_solution, share_one_pass
+from ._solve.watch import Request
+from ._support.counting import counted
 from ._support.linalg import Array
-from ._support.results import ConvergenceError, Solution
+from ._support.results import ConvergenceError, Solution, logger
+
+# The seed of a sketch for a bare matrix, as `factorize` draws it by default.
+SEED = as_seed(0)
 
 
 def resolve(
@@ -47,35 +58,40 @@ def resolve(
 ) -> tuple[Problem, float, bool]:
     """Return the problem of any ``base``, and the ``rtol`` and ``refine`` that apply to it.
 
-    A bare matrix is damped here, before anything is factorised.
+    A bare matrix is damped here, before anything is factorised. For a call that solves ``once``,
+    a dense one is not copied, since nothing reads it afterwards.
     """
     rtol = None if rtol is None else as_number(rtol, "rtol", below=1)
     refine = None if refine is None else as_flag(refine, "refine")
+    if (problem := problem_of(base)) is None:
+        matrix, dtype = as_base(base, admit_dense)
+        if not ((once and isinstance(matrix, Dense)) or hasattr(base, "_as_matrix")):
+            matrix = owned(matrix, "A")
+        problem = new_problem(matrix, dtype, damp=damp, solves=1 if once else SOLVES, seed=SEED)
+    defaults = problem.plan.settings.default_rtol, True
     if isinstance(base, PseudoinverseUpdate):
-        problem, defaults = base._problem, (base._rtol, base._refine)
-    else:
-        # A backend that offers its problem can be updated in full; any other by its solve.
-        problem = getattr(base, "_problem", None)  # type: ignore[assignment]
-        if not isinstance(problem, Problem):
-            own = isinstance(base, AtASolver)
-            problem = adopt(base) if own else chosen_problem(base, once, damp)
-        defaults = problem.backend.settings.default_rtol, True
+        defaults = base._rtol, base._refine
     return problem, defaults[0] if rtol is None else rtol, defaults[1] if refine is None else refine
 
 
 def _check_rtol(problem: Problem, rtol: float) -> None:
-    settings = problem.backend.settings
+    settings = problem.plan.settings
     check_rtol(problem.matrix, settings.eps, settings.mismatch, rtol)
 
 
-def _options(problem: Problem, rtol: float, refine: bool, request: Request) -> Request:
-    return request._replace(rtol=rtol, methods=None if refine else unrefined(problem))
+def _route(problem: Problem, refine: bool, is_adjoint: bool = False) -> tuple[Problem, Operation]:
+    """Return what a solve works on, and what it does."""
+    if problem.plan.settings.gtol is not None and not is_adjoint:
+        return problem, TO_GTOL
+    if refine:
+        return problem, ADJOINT if is_adjoint else FORWARD
+    return problem.derive(unrefined), ONCE_ADJOINT if is_adjoint else ONCE
 
 
 def _damped(problem: Problem, damp: Any) -> Problem:
     if damp is None:
         return problem
-    damp = problem.form.damping(as_damping(damp, problem.shape[1]))
+    damp = problem.plan.form.damping(as_damping(damp, problem.shape[1]))
     return problem if np.array_equal(damp, problem.damp) else problem.damped(damp)  # type: ignore[arg-type]
 
 
@@ -86,10 +102,10 @@ def _as_solution(problem: Problem, value: Any, name: str, b: Any) -> Array:
     k = as_right_side(b, "b", problem.shape[0], lazy=True)[0].shape[1]
     if X.shape[1] != k:
         raise ValueError(f"{name} must have {k} columns like b, not {X.shape[1]}")
-    return problem.form.split(X.dense(), 1)
+    return problem.plan.form.split(X.dense(), 1)
 
 
-def _request(problem: Problem, b: Any, x0: Any, **functions: Any) -> Request:
+def _request(problem: Problem, rtol: float, b: Any, x0: Any, **functions: Any) -> Request:
     for name, function in functions.items():
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be callable, not {function!r}")
@@ -99,7 +115,7 @@ def _request(problem: Problem, b: Any, x0: Any, **functions: Any) -> Request:
         as_block(b, "b", lazy=True)[0].dtype.kind,
     ):
         guess = guess.real
-    return Request(guess=guess, **functions)
+    return Request(rtol, is_judged=True, is_reported=True, guess=guess, **functions)
 
 
 class PseudoinverseUpdate(BlockOperator):
@@ -148,17 +164,17 @@ class PseudoinverseUpdate(BlockOperator):
     ) -> None:
         problem, rtol, refine = resolve(base, rtol, refine, damp=damp)
         if U is not None or V is not None:
-            factors = as_factors(U, V, problem.shape, copy=True, lazy=problem.backend.distributed)
-            term = as_update(*problem.form.factors(*factors))
+            factors = as_factors(U, V, problem.shape, copy=True, lazy=problem.plan.is_distributed)
+            term = as_update(*problem.plan.form.factors(*factors))
             problem = problem.updated(term, term.dtype)
         self._adopt(_damped(problem, damp), rtol, refine)
 
     def _adopt(self, problem: Problem, rtol: float, refine: bool, lazy: bool = False) -> None:
-        super().__init__(dtype=problem.form.dtype(problem.dtype), shape=problem.shape[::-1])
+        super().__init__(dtype=problem.plan.form.dtype(problem.dtype), shape=problem.shape[::-1])
         self._problem, self._rtol, self._refine = problem, rtol, refine
         _check_rtol(problem, rtol)
-        if not lazy and (refine or problem.backend.direct):  # the paper's route needs none
-            problem.fallbacks.best()
+        if not lazy and (refine or problem.plan.own.is_direct):  # the paper's formula needs none
+            problem.prepare()
 
     @classmethod
     def _of(cls, problem: Problem, rtol: float, refine: bool) -> PseudoinverseUpdate:
@@ -166,16 +182,19 @@ class PseudoinverseUpdate(BlockOperator):
         operator._adopt(problem, rtol, refine)
         return operator
 
-    def _with_options(self, request: Request) -> Request:
-        return _options(self._problem, self._rtol, self._refine, request)
+    @counted
+    def _apply(self, value: Any, name: str, is_adjoint: bool) -> Array:
+        problem, operation = _route(self._problem, self._refine, is_adjoint)
+        B, ndim = checked_block(problem, value, name, operation.takes)
+        return solve_block(problem, operation, B, ndim, Request(self._rtol, is_judged=True)).x
 
     def _forward(self, x: Any) -> Array:
-        request = self._with_options(Request(estimated=False))
-        return solve_given(self._problem, FORWARD, x, "b", request).x
+        return self._apply(x, "b", is_adjoint=False)
 
     def _backward(self, y: Any) -> Array:
-        return solve_given(self._problem, ADJOINT, y, "c", self._with_options(Request())).x
+        return self._apply(y, "c", is_adjoint=True)
 
+    @counted
     def solve(
         self,
         b: Any,
@@ -221,12 +240,14 @@ class PseudoinverseUpdate(BlockOperator):
         >>> solution.x.round(12), solution.rank
         (array([2., 3.]), 2)
         """
-        problem, operation = self._problem, FORWARD
-        request = _request(problem, b, x0, callback=callback, monitor=monitor)
+        problem, operation = _route(self._problem, self._refine)
+        request = _request(problem, self._rtol, b, x0, callback=callback, monitor=monitor)
+        B, ndim = checked_block(problem, b, "b", 0)
         if base_solution is not None:
             X = _as_solution(problem, base_solution, "base_solution", b)
-            operation = FORWARD._replace(run=partial(with_base_solution, problem, X))
-        return solve_given(problem, operation, b, "b", self._with_options(request))
+            start = from_base_solution(problem, X, problem.plan.form.inward(B, 0))
+            request = request._replace(start=start)
+        return solve_block(problem, operation, B, ndim, request)
 
     def update(self, U: Any, V: Any) -> PseudoinverseUpdate:
         """Return the operator after one more update, paying only for the new columns.
@@ -311,7 +332,7 @@ class PseudoinverseUpdate(BlockOperator):
         >>> PseudoinverseUpdate([[1, 0], [0, 1]], U=[0, -1], V=[0, 1]).rank
         1
         """
-        return self._problem.fallbacks.rank()
+        return known_rank(self._problem)
 
     @property
     def matrix(self) -> LinearOperator:
@@ -324,7 +345,7 @@ class PseudoinverseUpdate(BlockOperator):
         >>> P.matrix @ [2, 3]
         array([2., 3., 5.])
         """
-        return MatrixOperator(self._problem.matrix, self._problem.dtype, self._problem.form)
+        return MatrixOperator(self._problem.matrix, self._problem.dtype, self._problem.plan.form)
 
     @property
     def gram_inverse(self) -> LinearOperator:
@@ -351,10 +372,10 @@ class PseudoinverseUpdate(BlockOperator):
         array([1., 2.])
         """
         problem = self._problem
-        if (M := problem.pseudoinverse.preconditioner) is None:
+        if (M := quantities.preconditioner(problem)) is None:
             return None
         n = problem.matrix.shape[1]
-        return MapOperator(Mapped((n, n), M, M), problem.dtype, problem.form, square=True)
+        return MapOperator(Mapped((n, n), M, M), problem.dtype, problem.plan.form, square=True)
 
     @property
     def inverse_factor(self) -> LinearOperator | None:
@@ -372,8 +393,8 @@ class PseudoinverseUpdate(BlockOperator):
         True
         """
         problem = self._problem
-        F = problem.fallbacks.freshest(attrgetter("inverse_factor"))
-        return None if F is None else MapOperator(F, problem.dtype, problem.form, square=False)
+        F = quantities.freshest(problem, attrgetter("inverse_factor"))
+        return None if F is None else MapOperator(F, problem.dtype, problem.plan.form, square=False)
 
     def logdet(self) -> float:
         """Return ``log det(ÂᴴÂ)``, damping included, to an absolute error of O(n ε κ²).
@@ -394,7 +415,7 @@ class PseudoinverseUpdate(BlockOperator):
         >>> round(float(PseudoinverseUpdate([[2, 0], [0, 1]]).logdet()), 6)  # log 4
         1.386294
         """
-        return self._problem.logdet()
+        return quantities.logdet(self._problem)
 
     def variances(self, columns: Any = None) -> Array:
         """Return the diagonal of ``(ÂᴴÂ)⁺``, damping included, to O(ε κ²) and without sampling.
@@ -420,8 +441,8 @@ class PseudoinverseUpdate(BlockOperator):
         """
         problem = self._problem
         wanted = as_index(slice(None) if columns is None else columns, self.shape[0], "columns")
-        parts = uncertainty.variances(problem, problem.form.indices(wanted, 1))
-        per_unknown = (problem.form.parts or (1, 1))[1]  # a real and an imaginary part add up
+        parts = quantities.variances(problem, problem.plan.form.indices(wanted, 1))
+        per_unknown = (problem.plan.form.parts or (1, 1))[1]  # a real and an imaginary part add up
         values = parts.reshape(-1, per_unknown).sum(axis=1)
         with np.errstate(over="ignore"):
             result = values.astype(np.finfo(problem.dtype).dtype)
@@ -449,13 +470,13 @@ class PseudoinverseUpdate(BlockOperator):
                [0.6]])
         """
         problem = self._problem
-        return problem.form.join(uncertainty.null_space(problem).astype(problem.dtype), 1)
+        return problem.plan.form.join(quantities.null_space(problem).astype(problem.dtype), 1)
 
     def __repr__(self) -> str:
         problem, (n, m) = self._problem, self.shape
-        r = problem.rank_since
-        changes = f"update of rank {r}" if r else "edited" if problem.changed else "no update"
-        name = problem.backend.name + ("" if problem.damp is None else ", damped")
+        r = problem.since.rank if problem.since else 0
+        changes = f"update of rank {r}" if r else "edited" if problem.is_changed else "no update"
+        name = problem.plan.name + ("" if problem.damp is None else ", damped")
         return f"<{n}x{m} PseudoinverseUpdate on {name}, {changes}, dtype={self.dtype}>"
 
 
@@ -466,21 +487,23 @@ def pseudoinverse_like(
 
     Nothing is factorised until it is needed.
     """
-    problem = chosen_problem(A, False, damp, None if like is None else like._problem)
+    matrix, dtype = as_base(A, admit_dense, keep=True)
+    problem = new_problem(matrix, dtype, damp=damp, like=like and like._problem, seed=SEED)
     operator = PseudoinverseUpdate.__new__(PseudoinverseUpdate)
-    operator._adopt(problem, rtol or problem.backend.settings.default_rtol, True, lazy=True)
+    operator._adopt(problem, rtol or problem.plan.settings.default_rtol, True, lazy=True)
     return operator
 
 
 def best_effort(P: PseudoinverseUpdate, b: Array) -> Array:
     """Return ``P @ b`` without an estimate or a warning, for a caller that judges it otherwise."""
     try:
-        request = Request(P._rtol, estimated=False, silent=True)
-        return solve_given(P._problem, FORWARD, b, "b", request).x
+        B, ndim = checked_block(P._problem, b, "b", 0)
+        return solve_block(P._problem, FORWARD, B, ndim, Request(P._rtol)).x
     except ConvergenceError as error:
         return error.solution.x
 
 
+@counted
 def lstsq(
     base: Any,
     b: Any,
@@ -535,17 +558,22 @@ def lstsq(
     """
     problem, rtol, refine = resolve(base, rtol, once=True, damp=damp)
     _check_rtol(problem, rtol)
-    (m, n), lazy = problem.shape, problem.backend.distributed
-    B, ndim = as_right_side(b, "b", m, lazy=lazy)
-    operation = FORWARD
+    plan, start = problem.plan, None
+    B, ndim = as_right_side(b, "b", problem.shape[0], lazy=plan.is_distributed)
+    knows_rank = plan.name in ("DenseQR", "DaskQR")  # otherwise, reading it later reads U and V
     if U is not None or V is not None:
-        copy = not problem.backend.knows_rank  # they are read again if the rank is read later
-        left, right = problem.form.factors(*as_factors(U, V, (m, n), copy=copy, lazy=lazy))
-        known, operation = share_one_pass(problem, left, right, B)
+        factors = as_factors(U, V, problem.shape, copy=not knows_rank, lazy=plan.is_distributed)
+        left, right = plan.form.factors(*factors)
+        is_plain = damp is None and x0 is None and monitor is None and refine
+        if is_plain and (solution := solve_small(problem, left, right, B, ndim, rtol)):
+            return solution
+        left, B, known, start = share_one_pass(problem, left, right, B)
         term = as_update(left, right)
         problem = problem.updated(term, term.dtype, known)
-    request = _request(problem, b, x0, monitor=monitor)  # the update may have made x complex
-    if (damped := _damped(problem, damp)) is not problem:
-        problem, operation = damped, FORWARD
+    request = _request(problem, rtol, b, x0, monitor=monitor)  # the update may have made x complex
+    problem, operation = _route(_damped(problem, damp), refine)
     check_finite(B, "b")
-    return solve_block(problem, operation, B, ndim, _options(problem, rtol, refine, request))
+    solution = solve_block(problem, operation, B, ndim, request._replace(start=start))
+    if knows_rank:
+        logger.debug("the rank is %s", solution.rank)  # which is read while the arrays are as given
+    return solution

@@ -16,10 +16,10 @@ array([2., 3.])
 from collections.abc import Callable
 from typing import Any
 
-from ._problem import editing
-from ._problem.editing import appended, deleted, replaced, scaled
-from ._problem.problem import Problem
 from ._pseudoinverse import PseudoinverseUpdate, resolve
+from ._solve import editing
+from ._solve.editing import appended, deleted, replaced, scaled
+from ._solve.problem import Problem
 
 __all__ = [
     "append_columns",

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 
 from . import regression
 from ._matrices import frames
@@ -148,7 +147,6 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         if _suits_triangle(design.matrix):
             fresh._keep(Running(design, Y, weights, ridge, intercept), y.ndim == 1)
         else:
-            X = X.copy() if isinstance(X, np.ndarray) or sp.issparse(X) else X  # buffers get reused
             fit = partial(regression.fit, X, weights=weights, ridge=ridge, intercept=intercept)
             fresh._keep([fit(column) for column in Y.T], y.ndim == 1)
         self.__dict__.pop("feature_names_in_", None)

@@ -16,7 +16,7 @@ class Textbook:
         self.A = A
         self.pinv = np.linalg.pinv(A.astype(np.result_type(A, float)), 100 * np.finfo(A.dtype).eps)
 
-    def solve(self, C):
+    def solve_gram(self, C):
         return self.pinv @ (self.pinv.conj().T @ C)
 
 

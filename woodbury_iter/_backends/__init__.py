@@ -1,1 +1,1 @@
-"""The backends, and the choice among them."""
+"""The public backends, which only wrap a problem."""

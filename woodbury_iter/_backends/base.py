@@ -2,20 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from contextlib import suppress
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from .._matrices.base import Matrix
-from .._matrices.inputs import as_number
-from .._matrices.real_form import form_of
-from .._methods.pseudoinverse import Settings
-from .._methods.rank_rule import ENTRY_ROUNDING, noise_level
-from .._problem.backend import Backend
-from .._problem.given import solve_given
-from .._problem.problem import Problem
-from .._problem.promise import GRAM, Request
+from .._solve.given import adopted, gram_solve
+from .._solve.problem import Built, NoMethod, Problem
 from .._support.linalg import Array
 from .._support.results import logger
 
@@ -30,7 +23,7 @@ class AtASolver(Protocol):
     >>> from woodbury_iter import AtASolver, lstsq
     >>> class Diagonal:
     ...     A = np.diag([1.0, 2.0])
-    ...     def solve(self, C):
+    ...     def solve_gram(self, C):
     ...         return np.diag([1.0, 0.25]) @ C
     >>> isinstance(Diagonal(), AtASolver)
     True
@@ -51,8 +44,8 @@ class AtASolver(Protocol):
         True
         """
 
-    def solve(self, C: Any) -> Array:
-        """Apply ``(AᴴA)⁺`` to ``C``. This is not the least-squares solve: for that, use `lstsq`.
+    def solve_gram(self, C: Any) -> Array:
+        """Apply ``(AᴴA)⁺`` to ``C``. For the least-squares solution, use `lstsq`.
 
         Parameters
         ----------
@@ -68,53 +61,38 @@ class AtASolver(Protocol):
         --------
         >>> from woodbury_iter import factorize, lstsq
         >>> solver = factorize([[2, 0], [0, 1]])
-        >>> solver.solve([4, 3]).round(12)
+        >>> solver.solve_gram([4, 3]).round(12)
         array([1., 3.])
         >>> lstsq(solver, [4, 3]).x.round(12)
         array([2., 3.])
         """
 
 
-def settings_for(
-    matrix: Matrix, dtype: np.dtype[Any], rcond: float | None, **options: Any
-) -> Settings:
-    eps = float(np.finfo(dtype).eps)
-    options["mismatch"] = getattr(matrix, "mismatch", 0.0)
-    if rcond is not None:
-        return Settings(eps, as_number(rcond, "rcond", below=1), rcond_given=True, **options)
-    floor = ENTRY_ROUNDING * eps if eps > matrix.roundoff else 0.0
-    return Settings(eps, noise_level(matrix), floor, **options)
-
-
-def require_entries(matrix: Matrix, backend: str) -> None:
-    if not matrix.explicit:
-        raise TypeError(f"A is a LinearOperator, but {backend} needs its entries; use LSQR or LSMR")
-
-
-def gram_solve(problem: Problem, C: Any) -> Array:
-    return solve_given(problem, GRAM, C, "C", Request()).x
-
-
 class Solver:
-    """A built-in `AtASolver`: the user's ``A``, and its problem on one `Backend`."""
+    """A built-in `AtASolver`: the user's ``A``, and its problem under one plan."""
 
-    def _start(
-        self, A: Any, matrix: Matrix, dtype: np.dtype[Any], backend: Backend, reason: str = ""
-    ) -> None:
-        form = form_of(matrix)
-        self._A, self._problem = A, Problem(matrix, replace(backend, form=form), dtype)
-        notes = backend.note, form.parts and "linear over the reals only", reason
-        self._notes = [note for note in notes if note]
-        method, inverse = next(iter(self._problem.fallbacks))
-        self._rank = inverse.rank
-        if self._problem.fallbacks.is_fallback(method):
-            cause = next(filter(None, self._problem.fallbacks.causes))
-            self._notes.append(f"another method stands in, because {cause}")
+    def _start(self, A: Any, problem: Problem) -> None:
+        """Build the first factor."""
+        self._A, self._problem, causes = A, problem, list[str]()
+        self._notes, self._rank = list(problem.plan.notes), None if all(problem.shape) else 0
+
+        def describe(built: Built) -> None:
+            self._rank = built.factor.rank
+            if built.method.is_fallback:
+                self._notes.append(
+                    f"another method stands in, because {(causes or ['none applies'])[0]}"
+                )
+            if not built.factor.name.startswith(problem.plan.name) or not built.method.is_direct:
+                self._notes.insert(0, built.factor.name)
+
+        with suppress(NoMethod):
+            if all(problem.shape):
+                problem.walk(describe, causes=causes)
         logger.info("built %r", self)
 
     @property
     def A(self) -> Any:
-        """The matrix as it was given: held by reference, and never written to.
+        """The object that was given. Solves use a copy of it, so it may change.
 
         Examples
         --------
@@ -126,8 +104,8 @@ class Solver:
         """
         return self._A
 
-    def solve(self, C: Any) -> Array:
-        """Apply ``(AᴴA)⁺`` to ``C``. This is not the least-squares solve: for that, use `lstsq`.
+    def solve_gram(self, C: Any) -> Array:
+        """Apply ``(AᴴA)⁺`` to ``C``. For the least-squares solution, use `lstsq`.
 
         Parameters
         ----------
@@ -143,7 +121,7 @@ class Solver:
         --------
         >>> from woodbury_iter import factorize, lstsq
         >>> solver = factorize([[2, 0], [0, 1]])
-        >>> solver.solve([4, 3]).round(12)
+        >>> solver.solve_gram([4, 3]).round(12)
         array([1., 3.])
         >>> lstsq(solver, [4, 3]).x.round(12)
         array([2., 3.])
@@ -154,3 +132,19 @@ class Solver:
         (m, n), rank = self._problem.shape, self._rank
         facts = f"{m}x{n} {self._problem.dtype}" + ("" if rank is None else f", rank {rank}")
         return f"<{type(self).__name__}: {'; '.join([facts, *self._notes])}>"
+
+
+def problem_of(base: Any) -> Problem | None:
+    """Return the problem of a backend or a `PseudoinverseUpdate`, and None for a bare matrix."""
+    if isinstance(problem := getattr(base, "_problem", None), Problem):
+        return problem
+    if isinstance(base, np.ndarray) or not hasattr(base, "A"):
+        return None
+    if isinstance(base, AtASolver):
+        return adopted(base)
+    if callable(getattr(base, "solve", None)) and not hasattr(base, "matvec"):
+        raise TypeError(
+            f"{type(base).__name__} has a method solve, but a backend applies (AᴴA)⁺ by "
+            "solve_gram; rename it"
+        )
+    return None

@@ -5,8 +5,10 @@ from typing import Any
 
 from .._matrices.frames import is_dask
 from .._matrices.inputs import as_base
-from .base import Solver, settings_for
-from .dense_qr import admit_dense, qr_backend
+from .._methods.dense import admit_dense
+from .._solve.given import new_problem
+from .._solve.plan import Choice
+from .base import Solver
 
 
 class DaskQR(Solver):
@@ -38,4 +40,4 @@ class DaskQR(Solver):
         if not is_dask(A):
             raise TypeError(f"A must be a Dask array, not {type(A).__name__}; use DenseQR")
         matrix, dtype = as_base(A, admit_dense)
-        self._start(A, matrix, dtype, qr_backend(matrix, settings_for(matrix, dtype, rcond)))
+        self._start(A, new_problem(matrix, dtype, Choice("DaskQR"), rcond=rcond))

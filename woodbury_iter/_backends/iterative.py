@@ -1,88 +1,47 @@
 """LSQR and LSMR: backends that need only products with ``A`` and ``Aᴴ``."""
 
-from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar
 
-import numpy as np
-
+from .._factors.krylov import lsmr, lsqr
 from .._matrices.base import Matrix
-from .._matrices.inputs import as_array, as_base, as_count, as_matrix, as_operator, as_seed
-from .._matrices.operator import apply_by_columns
-from .._matrices.real_form import RealForm, form_of
-from .._methods import krylov
-from .._methods.balanced.factorization import Unpreconditioned
-from .._methods.pseudoinverse import Settings
-from .._problem.backend import Backend, is_wide
-from .._support.linalg import Array, Map, double
-from .base import AtASolver, Solver, settings_for
-from .custom import Given, UserSolve
-from .preconditioners import auto
-from .preconditioners.base import Preconditioner
+from .._matrices.inputs import (
+    as_base,
+    as_count,
+    as_number,
+    as_seed,
+)
+from .._matrices.real_form import form_of
+from .._methods.base import Preconditioner
+from .._methods.given import Given, as_map, require_order
+from .._solve import quantities
+from .._solve.given import new_problem
+from .._solve.plan import Choice
+from .._support.linalg import double
+from .base import Solver
 
 
-def _in_real_form(M: Map, form: RealForm, C: Array) -> Array:
-    return form.split(M(form.join(C, 1)), 1)
-
-
-def _call(function: Any, dtype: np.dtype[Any], C: Array) -> Array:
-    def checked(c: Array) -> Array:
-        x = as_array(function(c), "preconditioner's result")
-        if x.size != len(C):
-            raise ValueError(f"preconditioner must return {len(C)} values, not {x.size}")
-        if x.dtype.kind == "c" and dtype.kind != "c":
-            raise TypeError("preconditioner must return real values, since A is real")
-        return x
-
-    return apply_by_columns(checked, C, dtype)
-
-
-def _as_map(preconditioner: Any, n: int, dtype: np.dtype[Any], form: RealForm) -> Map:
-    M: Map
-    if isinstance(preconditioner, AtASolver):
-        solve = UserSolve(preconditioner, "preconditioner", form)
-        shape, M = (solve.n, solve.n), solve
-    elif hasattr(preconditioner, "shape"):
-        wrap = as_operator if hasattr(preconditioner, "matvec") else as_matrix
-        matrix = wrap(preconditioner, "preconditioner")
-        shape, M = matrix.shape, partial(_in_real_form, matrix.matmat, form)
-    elif callable(preconditioner) and not isinstance(preconditioner, type):
-        shape, M = (n, n), partial(_in_real_form, partial(_call, preconditioner, dtype), form)
-    else:
-        raise (ValueError if isinstance(preconditioner, str) else TypeError)(
-            "preconditioner must be 'auto', None, Sketch(), Jacobi(), AMG(), a LinearOperator, "
-            f"a function or an AtASolver, not {preconditioner!r}"
+def _as_recipe(preconditioner: Any, matrix: Matrix) -> Preconditioner | Given | str | None:
+    is_automatic = isinstance(preconditioner, str) and preconditioner == "auto"
+    if preconditioner is None or is_automatic or isinstance(preconditioner, Preconditioner):
+        return preconditioner
+    form = form_of(matrix)
+    n = form.shape(matrix)[1]
+    if not isinstance(preconditioner, Solver):
+        M = as_map(preconditioner, n, double(form.dtype(matrix.dtype)), form)
+        return Given(M, matrix, repr(preconditioner))
+    old = preconditioner._problem  # whose solve_gram could be a whole iteration
+    require_order((old.matrix.shape[1],) * 2, matrix.shape[1])
+    if (lent := quantities.preconditioner(old, is_factored=True)) is None:
+        raise ValueError(
+            f"preconditioner is {preconditioner!r}, which has no factor or preconditioner to lend; "
+            "pass SparseCholesky(old), or IncompleteCholesky()"
         )
-    if shape != (n, n):
-        raise ValueError(f"preconditioner must be {n}×{n} like inv(A.H @ A), but has shape {shape}")
-    return M
-
-
-def iterative_backend(
-    name: str, matrix: Matrix, settings: Settings, preconditioner: Any
-) -> Backend:
-    reason, form = "", form_of(matrix)
-    if isinstance(preconditioner, str) and preconditioner == "auto":
-        preconditioner, reason = auto.choose(matrix)
-    note = f"preconditioner {preconditioner!r}" + (f", as {reason}" if reason else "")
-    backend = Backend(name, settings, Unpreconditioned, direct=False, uses_adjoint=None, note=note)
-    if preconditioner is None:
-        return backend
-    backend = replace(backend, passed="" if reason else type(preconditioner).__name__)
-    if isinstance(preconditioner, Preconditioner):
-        preconditioner._check(matrix)
-        return replace(
-            backend,
-            prepare=preconditioner._prepare,
-            split=preconditioner._split,
-            uses_adjoint=is_wide,
-        )
-    M = _as_map(preconditioner, form.shape(matrix)[1], double(form.dtype(matrix.dtype)), form)
-    return replace(backend, prepare=Given(M, matrix), split=None)
+    return Given(lent, matrix, repr(preconditioner))
 
 
 class _Iterative(Solver):
     _krylov: ClassVar[Any]
+    _name: ClassVar[str]
 
     def __init__(
         self,
@@ -92,13 +51,23 @@ class _Iterative(Solver):
         maxiter: int | None = None,
         rcond: float | None = None,
         rng: Any = 0,
+        gtol: float | None = None,
     ) -> None:
-        (matrix, dtype), seed = as_base(A), as_seed(rng)
-        maxiter = None if maxiter is None else as_count(maxiter, "maxiter")
-        options = {"krylov": type(self)._krylov, "maxiter": maxiter, "seed": seed}
-        settings = settings_for(matrix, dtype, rcond, **options)
-        backend = iterative_backend(type(self).__name__, matrix, settings, preconditioner)
-        self._start(A, matrix, dtype, backend)
+        matrix, dtype = as_base(A, keep=True)
+        options: dict[str, Any] = {
+            "krylov": type(self)._krylov,
+            "rcond": rcond,
+            "seed": as_seed(rng),
+        }
+        options["maxiter"] = None if maxiter is None else as_count(maxiter, "maxiter")
+        options["gtol"] = None if gtol is None else as_number(gtol, "gtol", below=1)
+        is_chosen = not (preconditioner is None or isinstance(preconditioner, str))
+        recipe, passed = (
+            _as_recipe(preconditioner, matrix),
+            type(preconditioner).__name__ * is_chosen,
+        )
+        choice = Choice(self._name, preconditioner=recipe, passed=passed)
+        self._start(A, new_problem(matrix, dtype, choice, **options))
 
 
 class LSQR(_Iterative):
@@ -109,9 +78,10 @@ class LSQR(_Iterative):
     Parameters
     ----------
     A : (m, n) array_like, sparse or LinearOperator
-        The matrix. It is held by reference: do not change it while the backend is in use.
-    preconditioner : "auto", None, Sketch, Jacobi, AMG, LinearOperator, function or AtASolver
-        The last three must approximate ``(AᴴA)⁻¹``, and be Hermitian positive definite.
+        The matrix, which is copied. An operator is refused if its products change.
+    preconditioner : "auto", None, a recipe, LinearOperator, function or AtASolver
+        The recipes are `Sketch`, `Jacobi`, `IncompleteCholesky` and `AMG`. Anything else must
+        approximate ``(AᴴA)⁻¹``, and be Hermitian positive definite. A backend lends its factor.
     maxiter : int, optional
         Iterations that one solve may take before it raises `ConvergenceError`. The default
         is 20,000, or 4 min(m, n) if that is more.
@@ -119,6 +89,9 @@ class LSQR(_Iterative):
         As for `DenseQR`.
     rng : seed, Generator or None
         Source of a sketch's randomness. None draws fresh entropy.
+    gtol : float, optional
+        Run the method once and do nothing else, until ``‖Âᴴr‖ / ‖r‖ ≤ gtol ‖Âᴴb‖ / ‖b‖`` or
+        ``‖r‖ ≤ gtol ‖b‖``. There is no estimate, and a preconditioner may forgo the least norm.
 
     Examples
     --------
@@ -130,7 +103,7 @@ class LSQR(_Iterative):
     array([2., 3.])
     """
 
-    _krylov = staticmethod(krylov.lsqr)
+    _krylov, _name = staticmethod(lsqr), "LSQR"
 
 
 class LSMR(_Iterative):
@@ -139,8 +112,8 @@ class LSMR(_Iterative):
     Parameters
     ----------
     A : (m, n) array_like, sparse or LinearOperator
-        The matrix. It is held by reference: do not change it while the backend is in use.
-    preconditioner : "auto", None, Sketch, Jacobi, AMG, LinearOperator, function or AtASolver
+        The matrix, which is copied. An operator is refused if its products change.
+    preconditioner : "auto", None, a recipe, LinearOperator, function or AtASolver
         As for `LSQR`.
     maxiter : int, optional
         Iterations that one solve may take, as for `LSQR`.
@@ -148,6 +121,8 @@ class LSMR(_Iterative):
         As for `DenseQR`.
     rng : seed, Generator or None
         Source of a sketch's randomness. None draws fresh entropy.
+    gtol : float, optional
+        The stopping rule of a single run, as for `LSQR`.
 
     Examples
     --------
@@ -157,4 +132,4 @@ class LSMR(_Iterative):
     array([2., 3.])
     """
 
-    _krylov = staticmethod(krylov.lsmr)
+    _krylov, _name = staticmethod(lsmr), "LSMR"

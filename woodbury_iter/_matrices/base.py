@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cached_property, reduce
-from typing import Any, TypeAlias, TypeVar
+from copy import copy
+from functools import reduce
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._support.caching import Snapshot, cached_property
+from .._support.counting import count_products
 from .._support.linalg import EPS, PANEL, Array, estimate_norm, nonzero, norms, panels, probes
 from .._support.progress import tracked
-from .._support.snapshot import Snapshot
 
 T = TypeVar("T")
 Rows: TypeAlias = "slice | Array"
@@ -93,6 +95,21 @@ class Matrix(Snapshot, ABC):
     def split(self) -> tuple[tuple[Matrix, ...], tuple[Any, ...]]:
         """Return the matrix as parts with disjoint supports, and added low-rank terms."""
         return (self,), ()
+
+    def with_scales(self, scales: Array) -> Self:
+        """Return the same matrix, for which another pass has found the `scales`."""
+        same = copy(self)
+        same.scales = scales
+        return same
+
+    def check_unchanged(self) -> None:
+        """Raise a ValueError if the user has changed an operator within this matrix."""
+        return
+
+    def count(self, vectors: int) -> None:
+        """Note products for `Solution.products`. An operator notes its own, one by one."""
+        if self.explicit:
+            count_products(vectors)
 
     def sweep(self, task: Callable[..., T], combine: Callable[[T, T], T], *beside: Matrix) -> T:
         """Run ``task(A, *beside)`` where the rows live, and combine the results.
@@ -176,6 +193,18 @@ def _column_norms(A: Matrix) -> Array:
     return reduce(np.hypot, by_block)
 
 
+def residual(A: Matrix, X: Array | None, B: Array, is_adjoint: bool = False) -> Array:
+    """Return ``B − A X``, or ``B − AᴴX``. A missing ``X`` is zero."""
+    if X is None:
+        return B
+    A.count(X.shape[1])
+    return B - (A.rmatmat(X) if is_adjoint else A.matmat(X))
+
+
+def is_wide(matrix: Matrix) -> bool:
+    return matrix.shape[0] < matrix.shape[1]
+
+
 def normal_residual(A: Matrix, X: Array | None, B: Matrix | None = None) -> tuple[Array, Array]:
     """Return ``Aᴴ R`` and the column norms of ``R = B − A X``, reading ``A`` once.
 
@@ -184,6 +213,8 @@ def normal_residual(A: Matrix, X: Array | None, B: Matrix | None = None) -> tupl
     if B is None and X is not None and A.height is None and X.shape[1] > PANEL:
         gradients, sizes = zip(*(normal_residual(A, panel) for panel in panels(X)), strict=True)
         return np.hstack(gradients), np.concatenate(sizes)
+
+    A.count(0 if X is None else X.shape[1])
 
     def on_block(block: Matrix, *rhs: Matrix) -> tuple[Array, Array]:
         if X is None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from itertools import pairwise
 from operator import methodcaller
 from typing import Any
@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from dask.base import compute
 from dask.delayed import delayed
 
+from .._support.caching import cached_property
 from .._support.linalg import Array, double, norms
 from .base import Matrix, Rows, T
 from .stored import Dense, Sparse, selected_type

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._support.caching import cached_property
 from .._support.linalg import Array, adjoint
 from .base import Matrix, Rows
 from .patch import Edit, Patch, stored_like
@@ -65,6 +65,9 @@ class Edited(Proxy):
         if isinstance(index, slice) or self.patch.axis or isinstance(self.core, Sparse):
             return self.target.rows(index)
         return Dense(self.patch.dense_rows(self.core, index))
+
+    def check_unchanged(self) -> None:
+        self.core.check_unchanged()
 
     def columns(self, index: Array) -> Array:
         return self.target.columns(index)

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from .._support import threads
+from .._support.caching import Snapshot, cached_property
 from .._support.linalg import Array, Map, adjoint
-from .._support.snapshot import Snapshot
 from .base import Matrix
 from .passes import cross_products
 from .stacked import WithDamping
 from .stored import Dense, Sparse
-from .updated import Sum, factors
+from .updated import Sum, factors, split_sparse
 
 # Forming a sparse Gram matrix costs as much as this many entries of a product for each
 # multiplication, as measured with SciPy on the sparse benchmarks.
 SPARSE_PRODUCT = 8
 # From this many entries on, a second thread makes the product about 1.5 times faster.
 THREADED_ENTRIES = 9e5
+# Sparse updates are written out once their dense factors would have this many times A's entries.
+WRITE_OUT = 8
 
 
 def _gram_product(A: Matrix, P: Array) -> Array:
@@ -36,6 +38,10 @@ class GramOperator(Snapshot):
             matrix = matrix.top
         parts, self.updates = matrix.split()
         self.stored = Sum(parts) if parts[1:] else parts[0]
+        dense_entries = sum(term.rank for term in self.updates) * sum(matrix.shape)
+        if isinstance(self.stored, Sparse) and dense_entries > WRITE_OUT * self.stored.entries:
+            light, self.updates = split_sparse(matrix)
+            self.stored = Sparse(light.sparse()) if light.split()[1] else self.stored
 
     @cached_property
     def _low_rank(self) -> tuple[Array, Array]:

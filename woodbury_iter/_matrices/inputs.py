@@ -18,6 +18,7 @@ from . import frames
 from .base import Matrix, selector
 from .frames import is_dask
 from .operator import Operator, checked
+from .owned import owned
 from .stored import Dense, Sparse
 from .updated import LowRank
 
@@ -196,10 +197,17 @@ def as_matrix(value: Any, name: str = "A", admit: Callable[[Matrix], None] | Non
     return matrix
 
 
-def as_base(A: Any, admit: Callable[[Matrix], None] | None = None) -> tuple[Matrix, np.dtype[Any]]:
-    """Wrap and check the matrix of a backend; return also the type that sets its precision."""
+def as_base(
+    A: Any, admit: Callable[[Matrix], None] | None = None, *, keep: bool = False
+) -> tuple[Matrix, np.dtype[Any]]:
+    """Wrap and check the matrix of a backend; return also the type that sets its precision.
+
+    With ``keep``, the matrix may still be read after the call has returned.
+    """
     matrix = as_matrix(A, "A", admit)
-    return matrix, floating(A.dtype, "A") if hasattr(A, "_as_matrix") else matrix.dtype
+    if hasattr(A, "_as_matrix"):
+        return matrix, floating(A.dtype, "A")
+    return owned(matrix, "A") if keep else matrix, matrix.dtype
 
 
 def as_operator(value: Any, name: str) -> Operator:

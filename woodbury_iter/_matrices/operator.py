@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._support.counting import count_products
 from .._support.linalg import EPS, Array, adjoint, by_parts, double, nonzero, norms, probes
 from .base import Matrix, Rows
 from .real_form import RealForm
@@ -21,6 +22,8 @@ TEST_POWER = 0.5
 MAX_DIFFERENCE = 0.05
 # A smaller one, in roundoffs, is the ordinary rounding of long sums.
 ORDINARY = 1e3
+# Two products with the same vector may differ by this many roundoffs, as threads reorder sums.
+REPEATABLE = 8
 # The cost of a product for each row and column, in the units of `Matrix.entries`, is taken to be
 # that of an FFT. An operator as dear as a dense matrix would seldom be worth writing.
 FAST_TRANSFORM = 16
@@ -55,6 +58,7 @@ class Operator(Matrix):
 
     explicit, mismatch = False, 0.0
     form = RealForm()
+    fingerprint: Array | None = None  # its product with a fixed vector, when it was passed
 
     def __init__(self, operator: Any, dtype: np.dtype[Any], is_adjoint: bool = False) -> None:
         self.operator, self.dtype, self.is_adjoint = operator, dtype, is_adjoint
@@ -65,8 +69,23 @@ class Operator(Matrix):
     def _apply(self, X: Array, backward: bool) -> Array:
         if X.shape[1] == 0:
             return np.zeros((self.shape[backward], 0))
-        function = self.operator.rmatvec if backward != self.is_adjoint else self.operator.matvec
-        return apply_by_columns(function, X, self.dtype)
+        if backward != self.is_adjoint:
+            return apply_by_columns(self.operator.rmatvec, X, self.dtype)
+        count_products(X.shape[1] * (1 + (X.dtype.kind == "c" != self.dtype.kind)))
+        return apply_by_columns(self.operator.matvec, X, self.dtype)
+
+    def sample(self) -> Array:
+        return self.matmat(probes(self.shape[1], 1))
+
+    def check_unchanged(self) -> None:
+        if self.fingerprint is None:
+            return
+        allowed = REPEATABLE * self.roundoff * norms(self.fingerprint)
+        if not norms(self.sample() - self.fingerprint) <= allowed:
+            raise ValueError(
+                "the operator A has changed since it was passed, and cannot be copied; let its "
+                "functions use arrays of their own, or pass it anew"
+            )
 
     def matmat(self, X: Array) -> Array:
         return self._apply(X, backward=False)
@@ -119,6 +138,7 @@ class _Trial:
     def __call__(self, z: Array) -> Array:
         real = np.finfo(self.dtype).dtype
         z = z.astype(np.promote_types(real, np.complex64) if z.dtype.kind == "c" else real)
+        count_products(self.product == "matvec")
         try:
             result = np.array(getattr(self.operator, self.product)(z)).reshape(-1, 1)
         except (NotImplementedError, AttributeError, RecursionError) as error:
@@ -206,6 +226,7 @@ def checked(operator: Any, dtype: np.dtype[Any], name: str) -> Operator:
         result.roundoff = 2 * error  # as the typical rounding error is half of ε
     if mismatch > max(10 * result.roundoff, ORDINARY * EPS):
         result.mismatch = mismatch
+    result.fingerprint = result.sample()
     return result
 
 

@@ -1,12 +1,13 @@
 """Single passes over a matrix that return something small."""
 
 from functools import cache, partial, reduce
+from operator import and_
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from .._support.linalg import Array, accurate_sums, adjoint, in_safe_range, norms, qr_triangle
+from .._support.linalg import EPS, Array, accurate_sums, adjoint, norms, qr_triangle
 from .base import BLOCK_ENTRIES, Matrix, blocks
 from .stored import Sparse
 from .updated import LowRank
@@ -16,6 +17,8 @@ from .updated import LowRank
 MIN_HEIGHT = 2000
 # Columns in a panel at which LAPACK's ``geqrt`` and ``tpqrt`` were measured to be fastest.
 QR_PANEL, TPQRT_PANEL = 64, 16
+# Single precision holds every whole number up to this one.
+LARGEST_WHOLE = 2**24
 
 
 def qr_add_rows(R: Array | None, rows: Array) -> Array:
@@ -78,6 +81,7 @@ def triangle(A: Matrix, X: Array | None = None) -> Array:
             R = qr_add_rows(R, block.dense() if X is None else block.matmat(X))
         return np.asarray(R)
 
+    A.count(0 if X is None else X.shape[1])
     return A.sweep(task, qr_add_rows)
 
 
@@ -127,18 +131,28 @@ def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
     return A.sweep(task, combine, *factors)
 
 
-def measuring_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array] | None:
-    """Return the `cross_products`, and let the factors learn their scales from the same pass.
+def whole_columns(matrix: Matrix) -> Array:
+    """Return the mask of the columns that single precision has not rounded.
 
-    The result is None if some column is zero, extreme or not finite.
+    They hold whole numbers that it stores exactly, and no update in single precision adds others.
     """
-    AhW, WhW = cross_products(A, *factors)
-    sizes = np.sqrt(WhW.diagonal().real)
-    if not in_safe_range(sizes):
-        return None
-    for factor in factors:
-        factor.scales, sizes = sizes[: factor.shape[1]], sizes[factor.shape[1] :]
-    return AhW, WhW
+
+    def on_block(block: Matrix) -> Array:
+        S = block.sparse()
+        is_rounded = (S.data != S.data.round()) | (np.abs(S.data) > LARGEST_WHOLE)
+        return np.bincount(S.indices[is_rounded], minlength=S.shape[1]) == 0
+
+    def task(local: Matrix) -> Array:
+        height = None if isinstance(local, Sparse) or not local.explicit else local.copy_height
+        return reduce(np.logical_and, (on_block(each) for (each,) in blocks(local, height=height)))
+
+    parts, updates = matrix.split()
+    masks: list[Array] = [part.sweep(task, and_) for part in parts]
+    for term in updates:
+        if np.finfo(term.dtype).eps > EPS:
+            is_rounded = ~(whole_columns(term.U) & whole_columns(term.V))
+            masks.append(~term.V.columns(np.flatnonzero(is_rounded)).any(axis=1))
+    return np.logical_and.reduce(masks)
 
 
 def column_sums(A: Matrix, weights: Matrix) -> Array:

@@ -7,14 +7,14 @@ axis 0, and the columns of ``A`` for axis 1.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._support.caching import Snapshot, cached_property
 from .._support.linalg import Array, adjoint
-from .._support.snapshot import Snapshot
 from .base import BLOCK_ENTRIES, Matrix, selector
 from .stored import Dense, Sparse, View
 from .updated import LowRank, Sum

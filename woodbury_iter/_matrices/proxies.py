@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._support.caching import cached_property
 from .._support.linalg import Array, largest
 from .base import Matrix, Rows, T
 
@@ -101,3 +101,8 @@ class Adjoint(Surrogate):
     @cached_property
     def scales(self) -> Array:
         return np.full(self.shape[1], largest(self.original.scales))
+
+
+def original(matrix: Matrix) -> Matrix:
+    """Return the user's matrix, of which this may be the adjoint."""
+    return matrix.original if isinstance(matrix, Adjoint) else matrix

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._support.caching import cached_property
 from .._support.linalg import PANEL, Array
 from .base import Matrix, Rows, T
 from .stored import Dense, Sparse, View
@@ -64,6 +64,9 @@ class Stacked(Matrix):
         first = self if lead is self.top else Stacked(lead, self.bottom)
         terms = tuple(LowRank(padded(term.U, k), term.V, term.slack) for term in updates)
         return (first, *(padded(part, k) for part in parts)), terms
+
+    def check_unchanged(self) -> None:
+        self.top.check_unchanged()
 
     def sweep(self, task: Callable[..., T], combine: Callable[[T, T], T], *beside: Matrix) -> T:
         upper = self.top.sweep(task, combine, *(each.rows(slice(self.m)) for each in beside))
@@ -129,4 +132,5 @@ class WithDamping(Stacked):
         return np.hypot(self.top.scales, self.damp)
 
 
-with_damping = WithDamping
+def undamped(matrix: Matrix) -> Matrix:
+    return matrix.top if isinstance(matrix, WithDamping) else matrix

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._support.caching import cached_property
 from .._support.linalg import SAFE_MAX, SAFE_MIN, Array, Map, adjoint, by_parts, double, nonzero
 from .base import Matrix, Rows, blocks, selector
 
@@ -19,7 +19,7 @@ GRAM_SAMPLE = 64
 
 
 class Dense(Matrix):
-    """An array held by reference, of any numeric type, layout and byte order.
+    """An array, of any numeric type, layout and byte order.
 
     An array that BLAS cannot use in place is converted one row block at a time. The matrix is
     ``array − shift``, conjugated if ``conjugate``.
@@ -63,6 +63,10 @@ class Dense(Matrix):
     def select(self, axis: int, L: sp.csr_array) -> Matrix:
         return View(self).select(axis, L)
 
+    def shifted(self, shift: Array) -> Dense:
+        """Return the array less ``shift`` in every row, without a copy."""
+        return self._derived(self.array, shift, self.conjugate)
+
     def _stored(self) -> Array:
         if self._in_place:
             return self.array
@@ -77,18 +81,22 @@ class Dense(Matrix):
     def columns(self, index: Array) -> Array:
         return adjoint(self.adjoint().rows(index).dense())
 
+    def _is_one_block(self) -> bool:
+        """Tell whether a product takes all the rows at once."""
+        return self._in_place or self.shape[0] <= self.copy_height
+
     def _times(self, product: Map, X: Array, conjugate: bool) -> Array:
         if self.dtype.kind != "c":
             return by_parts(product, X)
         return product(X.conj()).conj() if conjugate else product(X)
 
     def matmat(self, X: Array) -> Array:
-        if self._in_place or self.shape[0] <= self.copy_height:
+        if self._is_one_block():
             return self._times(self._stored().__matmul__, X, self.conjugate)
         return np.vstack([block.matmat(X) for (block,) in blocks(self, height=self.height)])
 
     def rmatmat(self, Y: Array) -> Array:
-        if self._in_place or self.shape[0] <= self.copy_height:
+        if self._is_one_block():
             return self._times(self._stored().T.__matmul__, Y, not self.conjugate)
         pairs = blocks(self, Dense(Y), height=self.height)
         return np.asarray(sum(block.rmatmat(part.dense()) for block, part in pairs))
@@ -245,6 +253,9 @@ class View(Matrix):
     @property
     def entries(self) -> float:
         return self.core.entries + sum(self.shape)
+
+    def check_unchanged(self) -> None:
+        self.core.check_unchanged()
 
     def adjoint(self) -> View:
         return View(self.core.adjoint(), self.R, self.L)

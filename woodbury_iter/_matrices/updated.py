@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._support.caching import cached_property
 from .._support.linalg import Array, adjoint, fill_zeros, norms, panels
 from .base import Matrix, Rows, T
 from .stored import Dense, Sparse
@@ -71,6 +72,10 @@ class LowRank(Matrix):
     def scales(self) -> Array:
         V = self.V.array if isinstance(self.V, Sparse) else self.V.dense()
         return abs(V) @ self.U.scales + self.slack
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.U, Sparse) and isinstance(self.V, Sparse)
 
     @property
     def size(self) -> float:
@@ -150,6 +155,9 @@ class Sum(Matrix):
 
     def adjoint(self) -> Sum:
         return self._each(lambda term: term.adjoint())
+
+    def check_unchanged(self) -> None:
+        self.parts[0].check_unchanged()
 
     def split(self) -> tuple[tuple[Matrix, ...], tuple[LowRank, ...]]:
         return self.parts, self.updates

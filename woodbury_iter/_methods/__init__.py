@@ -1,1 +1,1 @@
-"""The mathematics. Start with `woodbury`; nothing here knows how a matrix is stored."""
+"""How to build each kind of factor, where it applies, and what it costs."""

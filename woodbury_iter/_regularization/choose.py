@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._backends.base import AtASolver
+from .._backends.base import problem_of
 from .._matrices import inputs
 from .._matrices.base import Matrix
 from .._matrices.real_form import RealForm, form_of
 from .._matrices.stored import Dense, Sparse
-from .._pseudoinverse import PseudoinverseUpdate, resolve
 from .._support import memory
 from .._support.linalg import Array, probes
 from .._support.progress import tracked
@@ -168,9 +167,8 @@ def choose_damp(
     """
     inputs.check_choice(method, "method", ("gcv", "lcurve", "discrepancy"))
     level, given = _as_noise(noise, method), None if damps is None else _as_candidates(damps)
-    if isinstance(base, PseudoinverseUpdate | AtASolver):
-        problem = resolve(base)[0]
-        A, dtype, form = problem.matrix, problem.dtype, problem.form
+    if problem := problem_of(base):
+        A, dtype, form = problem.matrix, problem.dtype, problem.plan.form
     else:
         A, dtype = inputs.as_base(base)
         form = form_of(A)

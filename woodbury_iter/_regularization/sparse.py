@@ -15,13 +15,13 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from .._backends import sparsity
-from .._backends.cholesky.analysis import analyse
-from .._backends.cholesky.selected import SelectedInverse, shallow_order
 from .._matrices.base import Matrix, selector
 from .._matrices.stored import Sparse
 from .._matrices.updated import factors, split_sparse
 from .._pseudoinverse import PseudoinverseUpdate, lstsq
+from .._sparse import sparsity
+from .._sparse.analysis import analyse
+from .._sparse.selected import SelectedInverse, shallow_order
 from .._support import memory
 from .._support.linalg import EPS, Array, adjoint, nonzero
 from .family import Family, Point, decay, length, padded

@@ -1,6 +1,5 @@
 """Small dense helpers. Vectors travel in blocks: 2-D arrays in double precision."""
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -172,32 +171,20 @@ def _column_sums(terms: Array) -> Array:
     return np.asarray(terms.sum(axis=0))
 
 
-def split_sums(
-    terms: Array, count: int, total: Map = _column_sums, spread: Map = np.asarray
-) -> Array:
-    """Return sums as ``count`` components, of which only the last and smallest is rounded.
+def accurate_sums(terms: Array, total: Map = _column_sums, spread: Map = np.asarray) -> Array:
+    """Sum with one rounding, using doubles alone.
 
     Each term is split at a power of two above the sum of the magnitudes, so that the high parts
     add up exactly (Rump, Ogita and Oishi, 2008). ``total`` adds terms, and ``spread`` gives each
     term the sum that it is in.
     """
     if terms.dtype.kind == "c":
-        real, imaginary = (split_sums(T, count, total, spread) for T in (terms.real, terms.imag))
+        real, imaginary = (accurate_sums(T, total, spread) for T in (terms.real, terms.imag))
         return real + 1j * imaginary
-    components = []
-    for _ in range(count - 1):
-        exponent = np.frexp(total(np.abs(terms)))[1] + 1
-        cut = spread(np.ldexp(1.0, np.minimum(exponent, 1022)))  # a larger one could overflow below
-        high = (terms + cut) - cut
-        components.append(total(high))
-        terms = terms - high
-    return np.array([*components, total(terms)], float)
-
-
-def accurate_sums(terms: Array, total: Map = _column_sums, spread: Map = np.asarray) -> Array:
-    """Sum with one rounding, using doubles alone."""
-    high, low = split_sums(terms, 2, total, spread)
-    return high + low
+    exponent = np.frexp(total(np.abs(terms)))[1] + 1
+    cut = spread(np.ldexp(1.0, np.minimum(exponent, 1022)))  # a larger one could overflow below
+    high = (terms + cut) - cut
+    return np.asarray(total(high) + total(terms - high), float)
 
 
 def eigh(G: Array) -> tuple[Array, Array]:
@@ -212,8 +199,7 @@ def qr_triangle(X: Array) -> Array:
 
 def log_product(diagonal: Array) -> float:
     """Return ``log |det|`` of a triangular matrix from its diagonal, or NaN if it is singular."""
-    sizes = np.abs(diagonal).ravel().tolist()
-    return sum(map(math.log, sizes), 0.0) if all(sizes) else np.nan
+    return float(np.log(np.abs(diagonal)).sum()) if diagonal.all() else np.nan
 
 
 def invert_triangle(R: Array) -> Array:

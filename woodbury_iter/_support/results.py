@@ -4,8 +4,8 @@ import logging
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,13 @@ class _OnDemand:
         vars(instance)["rank"] = value
 
 
+class History(NamedTuple):
+    """``‖r‖`` and ``‖Âᴴr‖`` after each Krylov iteration, with a column for each right-hand side."""
+
+    residual_norms: Array = np.zeros(0)
+    gradient_norms: Array = np.zeros(0)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """The result of a least-squares solve.
@@ -38,8 +45,8 @@ class Solution:
     x : ndarray
         The minimum-norm least-squares solution, one column per right-hand side.
     error_estimate : float
-        Estimate of ``‖x − x*‖ / ‖x*‖`` for the worst column. It is a heuristic where
-        ``rank`` is None, and NaN with ``refine=False``.
+        Estimate of an upper bound on ``‖x − x*‖ / ‖x*‖`` for the worst column. It may be far too
+        large. It is NaN with ``refine=False`` or ``gtol``.
     iterations : int
         Krylov iterations, or on a direct backend the refinement steps after the first answer.
     rank : int or None
@@ -49,6 +56,12 @@ class Solution:
         What produced ``x``, a fallback included. The text is for people, and may change.
     converged : bool
         False if a monitor stopped the solve, and inside a `ConvergenceError`.
+    products : int
+        The vectors that the call multiplied by ``A``, checks included. Products with ``Aᴴ`` are
+        not counted.
+    history : History
+        The arrays ``residual_norms`` and ``gradient_norms`` hold ``‖r‖`` and ``‖Âᴴr‖`` after each
+        Krylov iteration. They are empty if there was none.
 
     Examples
     --------
@@ -64,12 +77,15 @@ class Solution:
     rank: _OnDemand = _OnDemand()
     method: str = ""
     converged: bool = True
+    products: int = 0
+    history: History = field(default_factory=History)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "rank": self.rank}
 
     def __repr__(self) -> str:
-        shown = (f"{k}={'<on demand>' if callable(v) else repr(v)}" for k, v in vars(self).items())
+        fields = ((name, value) for name, value in vars(self).items() if name != "history")
+        shown = (f"{k}={'<on demand>' if callable(v) else repr(v)}" for k, v in fields)
         return f"Solution({', '.join(shown)})"
 
 
@@ -108,7 +124,11 @@ class ConvergenceError(np.linalg.LinAlgError):
 
 
 class CheckFailed(Exception):
-    """Internal: this factorisation cannot be trusted for this matrix, so try the next method."""
+    """Internal: this factor cannot be trusted for this matrix, so try the next method."""
+
+
+class OutOfIterations(Exception):
+    """Internal: ``maxiter`` is used up, which no other method may make good."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

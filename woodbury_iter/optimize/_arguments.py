@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._backends.base import AtASolver
+from .._backends.base import problem_of
 from .._matrices.base import Matrix
 from .._matrices.inputs import as_array, as_base, as_matrix, as_right_side, check_finite
 from .._matrices.real_form import RealForm, form_of
 from .._matrices.stored import View
-from .._pseudoinverse import PseudoinverseUpdate, resolve
 from .._support.linalg import Array, double, largest
 from ._subproblem import with_rows
 
@@ -23,9 +22,8 @@ LEAST_NORM = 1e-130
 
 def as_system(A: Any, b: Any) -> tuple[Matrix, Array, RealForm, int]:
     """Return ``A`` and ``b`` with any rows of damping, their real form, and the rows without."""
-    if isinstance(A, PseudoinverseUpdate | AtASolver):
-        problem = resolve(A)[0]
-        matrix, damp, form = problem.matrix, problem.damp, problem.form
+    if problem := problem_of(A):
+        matrix, damp, form = problem.matrix, problem.damp, problem.plan.form
     else:
         matrix, damp = as_base(A)[0], None
         form = form_of(matrix)

@@ -7,13 +7,13 @@ on the free unknowns, is non-negative at lower bounds, and is non-positive at up
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._matrices.base import Matrix
 from .._matrices.stored import Sparse
+from .._support.caching import cached_property
 from .._support.linalg import EPS, Array, adjoint, fill_zeros, largest, nonzero, norms
 
 # The default relative error of the optimality conditions, in roundoffs of a product with A.

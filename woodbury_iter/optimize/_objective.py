@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from .._matrices.inputs import as_array, as_matrix, as_number, check_choice, floating
+from .._support.caching import cached_property
 from .._support.linalg import EPS, Array, double, largest, norms
 from ._arguments import as_bounds
 from ._differences import SCHEMES, Differences

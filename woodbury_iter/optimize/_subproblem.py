@@ -22,6 +22,8 @@ from .._matrices.stored import Sparse
 from .._matrices.updated import LowRank, Sum, split_sparse
 from .._operators import MatrixOperator
 from .._pseudoinverse import PseudoinverseUpdate, resolve
+from .._solve.quantities import apply
+from .._solve.solve import FORWARD
 from .._support.linalg import Array, double
 from .._support.results import ConvergenceError
 from ..edits import append_columns, delete_columns
@@ -94,7 +96,7 @@ class Subproblem:
         dx = np.zeros_like(point.x)
         # A step near zero has no correct digit and needs none, so this solve must not warn.
         try:
-            dx[self.columns] = resolve(self.P)[0].solve(right_side[:, None])[:, 0]
+            dx[self.columns] = apply(resolve(self.P)[0], FORWARD, right_side[:, None])[:, 0]
         except ConvergenceError as error:  # an inexact step will do, since the result is checked
             dx[self.columns] = error.solution.x[:, 0]
         return dx, weights**2 * (C @ dx + excess)

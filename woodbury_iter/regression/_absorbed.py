@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from .._matrices.base import Matrix
 from .._matrices.stored import Dense, Sparse
 from .._matrices.updated import LowRank, plus
-from .._problem.problem import Problem
+from .._solve.problem import Problem
 from .._support import memory
+from .._support.caching import cached_property
 from .._support.linalg import EPS, Array, nonzero, norms, probes, qr_triangle
 from ._data import Data, Rows, find_shift, shifted
 from ._effects import Effects
@@ -133,9 +133,9 @@ class Absorbed(Fitted):
         return result
 
     def _refit(self, data: Data) -> Absorbed:
-        data, backend = replace(data, shift=find_shift(data.raw, data.weights)), self.base.backend
+        data, plan = replace(data, shift=find_shift(data.raw, data.weights)), self.base.plan
         dtype = np.promote_types(self.base.dtype, data.raw.dtype)
-        return Absorbed(data, lambda X: Problem(X, backend, dtype, damp=data.damp))
+        return Absorbed(data, lambda X: Problem(X, plan, dtype, damp=data.damp))
 
     def without(self, rows: Array) -> Absorbed:
         return self._refit(self.data.without(rows))

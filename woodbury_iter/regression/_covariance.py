@@ -7,14 +7,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import combinations
 
 import numpy as np
 
+from .._factors.rank_rule import NOISE
 from .._matrices.base import selector
-from .._methods.rank_rule import NOISE
 from .._support import memory
+from .._support.caching import cached_property
 from .._support.linalg import EPS, Array, nonzero, norms
 from .._support.results import warn
 from ._fitted import EXPLAINED, SPANNED, Fitted

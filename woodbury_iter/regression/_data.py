@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._factors.rank_rule import ENTRY_ROUNDING, NOISE
 from .._matrices import frames
 from .._matrices.base import Matrix, selector
 from .._matrices.edited import Edited
 from .._matrices.inputs import as_array, as_block, as_flag, check_choice, check_finite, floating
+from .._matrices.owned import owned
 from .._matrices.patch import Edit
 from .._matrices.stored import Dense, Sparse
-from .._methods.rank_rule import ENTRY_ROUNDING, NOISE
+from .._support.caching import cached_property
 from .._support.linalg import EPS, Array
 from .._support.results import warn
 from ._labels import Labels, as_labels, is_missing
@@ -176,7 +177,7 @@ def shifted(X: Matrix, shift: Array) -> Matrix:
     if len(columns) == 0:
         return X
     if isinstance(X, Dense):
-        return Dense(X.array, X.dtype, mapped=X.mapped, shift=shift)
+        return X.shifted(shift)
     edited = Edited(X, Edit(1, columns, Dense((X.columns(columns) - shift[columns]).T))).target
     return Sparse(edited.sparse(), X.dtype) if isinstance(X, Sparse) else edited
 
@@ -309,7 +310,7 @@ def as_data(X: Any, y: Any, weights: Any, intercept: Any, absorb: Any, missing: 
     rows = as_rows(design._replace(index_=index), y, weights, absorb, drops)
     if rows.missing.all():
         raise ValueError("every row has a missing value: at least one row has to count")
-    raw = design.matrix
+    raw = owned(design.matrix, "X")
     shifts = (intercept or rows.factors) and rows.weights.any()
     return Data(
         raw=raw,

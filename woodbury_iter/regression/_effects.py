@@ -8,7 +8,6 @@ far smaller than the data. Only if that is slow, as on a long thin network, is i
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import combinations, islice
 from typing import Any
 
@@ -16,9 +15,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from .._backends import sparsity
+from .._factors.krylov import conjugate_gradients
 from .._matrices.base import selector
-from .._methods.krylov import conjugate_gradients
+from .._sparse import sparsity
+from .._support.caching import cached_property
 from .._support.linalg import EPS, Array, Map, nonzero, norms
 from .._support.progress import tracked
 from .._support.results import ConvergenceError, Solution

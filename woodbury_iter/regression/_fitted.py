@@ -4,24 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._backends.base import AtASolver
-from .._backends.choice import chosen_problem, factorize
+from .._backends.factorize import factorize
 from .._matrices.base import Matrix, selector
+from .._matrices.inputs import as_base
 from .._matrices.passes import column_sums
 from .._matrices.patch import Edit
-from .._matrices.stacked import with_damping
+from .._matrices.stacked import WithDamping
 from .._matrices.stored import Dense, Sparse
+from .._methods.dense import admit_dense
 from .._operators import MatrixOperator
-from .._problem import promise, uncertainty
-from .._problem.editing import centered
-from .._problem.problem import Problem
-from .._pseudoinverse import resolve
+from .._pseudoinverse import SEED, resolve
+from .._solve import quantities
+from .._solve.editing import centered
+from .._solve.given import new_problem
+from .._solve.plan import SOLVES
+from .._solve.problem import Problem, Step
+from .._solve.quantities import GRAM, apply, find_rank, first_factor
+from .._solve.solve import FORWARD, solve
+from .._solve.watch import Request
+from .._support.caching import cached_property
 from .._support.linalg import Array, accurate_sums, nonzero, norms, probes
 from ._data import Data, Rows, find_shift, shifted, weigh
 from ._effects import Effects
@@ -48,15 +56,25 @@ def prepared(X: Matrix, like: Matrix, damp: float | None, backend: Callable[[Any
         )
 
     if backend is factorize:
-        return chosen_problem(given(X), damp is not None, damp)
-    system = X if damp is None else with_damping(X, damp)  # a user's backend may need full rank
+        matrix, dtype = as_base(given(X), admit_dense)
+        solves = SOLVES if damp is None else 1
+        return new_problem(matrix, dtype, damp=damp, solves=solves, seed=SEED)
+    system = X if damp is None else WithDamping(X, damp)  # a user's backend may need full rank
     solver = backend(given(system))
     if not isinstance(solver, AtASolver):
         raise TypeError(f"backend must return an AtASolver, not {type(solver).__name__}")
     problem = resolve(solver)[0]
     if problem.matrix.shape != system.shape:
         raise ValueError("backend must return a solver whose A is the matrix that it was given")
-    return problem if damp is None else problem.as_damped(X, damp)
+    return problem if damp is None else as_damped(problem, X, damp)
+
+
+def as_damped(stacked: Problem, matrix: Matrix, damp: float) -> Problem:
+    """Return the problem of ``matrix`` with ``damp``, given that of the two stacked."""
+    built, inherited = first_factor(stacked), None
+    if built and built.method.is_inherited and not built.factor.is_adjoint:
+        inherited = Step(built.method, partial(replace, built))
+    return Problem(matrix, stacked.plan, stacked.dtype, damp, inherited)
 
 
 class Fitted:
@@ -83,8 +101,7 @@ class Fitted:
 
     def _solve(self, y: Array) -> Array:
         b = Dense((self.data.u * y)[:, None])
-        request = promise.Request(estimated=False)
-        return promise.solve(self.problem.fallbacks, promise.FORWARD, b, request).x[:, 0]
+        return solve(self.problem, FORWARD, b, Request(is_judged=True)).x[:, 0]
 
     @property
     def intercept(self) -> float:
@@ -148,7 +165,7 @@ class Fitted:
 
     @cached_property
     def rank(self) -> int:
-        return self.problem.find_rank()
+        return find_rank(self.problem)
 
     @cached_property
     def unidentified(self) -> Array:
@@ -159,12 +176,14 @@ class Fitted:
         """
         if self.rank == len(self.coef):
             return np.zeros(self.rank + 1, bool)
-        problem, settings = self.problem, self.problem.backend.settings
+        problem, settings = self.problem, self.problem.plan.settings
         scales = nonzero(problem.system.scales)
         centre = (self.means + self.data.shift) / scales
         centre /= np.linalg.norm(centre) or 1.0
-        Z = problem.null_vectors(2)
-        solved = scales[:, None] * problem.solve(probes(problem.system.shape[0], 2, seed=4))
+        Z = quantities.null_vectors(problem, 2)
+        solved = scales[:, None] * apply(
+            problem, FORWARD, probes(problem.system.shape[0], 2, seed=4)
+        )
         component, sensitivity = (norms(np.vstack([V, centre @ V]).T) for V in (Z, solved))
         threshold = settings.cut
         rounding = np.minimum(threshold * sensitivity, SURE_SHARE) * norms(Z).max()
@@ -176,7 +195,7 @@ class Fitted:
         if not data.shift_is_stale:  # new rows cannot make it so, as the old ones keep the spread
             return Fitted(data, base.edited(Edit(0, rows), base.dtype))
         data = replace(data, shift=find_shift(data.raw, data.weights))
-        return Fitted(data, Problem(data.weighted, base.backend, base.dtype, damp=data.damp))
+        return Fitted(data, Problem(data.weighted, base.plan, base.dtype, damp=data.damp))
 
     def extended(self, rows: Rows) -> Fitted:
         new, sums = weigh(shifted(rows.X.matrix, self.data.shift), rows.weights), None
@@ -199,14 +218,14 @@ class Fitted:
         G = np.empty((len(self.coef), len(columns)))
         for start in range(0, len(columns), GRAM_BATCH):
             batch = slice(start, start + GRAM_BATCH)
-            G[:, batch] = self.problem.gram(self.functionals(columns[batch]))
+            G[:, batch] = apply(self.problem, GRAM, self.functionals(columns[batch]))
         return G
 
     def variances(self, columns: Array, G: Array | None = None) -> Array:
         """Return the variances under errors of variance 1, from the `gram_columns` if given."""
         if G is None:
             slopes, result = columns < len(self.coef), np.empty(len(columns))
-            result[slopes] = uncertainty.variances(self.problem, columns[slopes])
+            result[slopes] = quantities.variances(self.problem, columns[slopes])
             result[~slopes] = self.variances(columns[~slopes], self.gram_columns(columns[~slopes]))
             return result
         own = (columns == len(G)) / self.data.weights.sum()
@@ -220,7 +239,7 @@ class Fitted:
         total, n = T @ self.data.u, len(self.coef)
         if G is None:
             rows = self.weighted.select(0, T).dense() - np.outer(total, self.means)
-            solved = self.problem.gram(rows.T)
+            solved = apply(self.problem, GRAM, rows.T)
             product = np.vstack([solved, -(self.means + self.data.shift) @ solved])[columns].T
         else:
             product = self.weighted.select(0, T).matmat(G) - np.outer(total, self.means @ G)

@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._matrices.base import Matrix, blocks, selector
-from .._matrices.stacked import with_damping
+from .._matrices.stacked import WithDamping
 from .._matrices.stored import Sparse
+from .._solve.quantities import WHITEN, apply
+from .._solve.solve import known_rank
 from .._support import memory
+from .._support.caching import cached_property
 from .._support.linalg import EPS, Array, Map, nonzero, norms, qr_triangle
 from .._support.progress import tracked
 from .._support.results import CheckFailed
@@ -73,8 +75,8 @@ class Hat:
     def _whitener(self) -> Array:
         (m, n), problem = self.X.shape, self.fitted.problem
         what = f"the hat matrix, with {n} dense columns,"
-        memory.require(24 * n * (m if problem.fallbacks.rank() is None else n), what, "use HC1")
-        whitened = problem.whiten(np.column_stack([np.eye(n), -self.means]))
+        memory.require(24 * n * (m if known_rank(problem) is None else n), what, "use HC1")
+        whitened = apply(problem, WHITEN, np.column_stack([np.eye(n), -self.means]))
         return np.ascontiguousarray(qr_triangle(np.vstack([whitened, np.eye(1, n + 1, n)])).T)
 
     def _dense_part(self, rows: Array) -> Array:
@@ -202,7 +204,7 @@ class SparseHat(Hat):
 def _sparse_hat(fitted: Fitted) -> SparseHat:
     """Split the design into sparse columns, and full ones, which may be ill-conditioned."""
     data, (m, n) = fitted.data, fitted.weighted.shape
-    X = data.weighted if data.damp is None else with_damping(data.weighted, data.damp)
+    X = data.weighted if data.damp is None else WithDamping(data.weighted, data.damp)
     full, Z = np.ones(n, bool), dummies(data, data.u)
     Z.resize(X.shape[0], Z.shape[1])
     if isinstance(data.X.split()[0][0], Sparse):
@@ -218,7 +220,7 @@ def _sparse_hat(fitted: Fitted) -> SparseHat:
     if data.intercept:
         V = np.column_stack([V, np.pad(data.u / np.sqrt(data.weights.sum()), (0, len(V) - m))])
     Y, sigma, _ = np.linalg.svd(sparse.remove(V), full_matrices=False)
-    kept, rcond = rank - sparse.rank, fitted.problem.backend.settings.cut
+    kept, rcond = rank - sparse.rank, fitted.problem.plan.settings.cut
     if (
         not np.sum(sigma > ROUGHNESS * max(rcond, EPS * sparse.loss))
         <= kept

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._backends.base import AtASolver
-from .._backends.choice import factorize
+from .._backends.factorize import factorize
 from .._matrices import frames
 from .._matrices.inputs import as_index, as_number, check_choice
+from .._solve.solve import known_rank
 from .._support import memory
+from .._support.caching import cached_property
 from .._support.linalg import Array
 from .._support.results import warn
 from . import _influence as influence
@@ -43,7 +44,7 @@ def fit(
     Parameters
     ----------
     X : (m, n) array_like, frame, memory map or sparse
-        Real numbers. It is held by reference, so do not change it while the model is in use.
+        Real numbers. It is copied; a memory map is checked as it is read instead.
         With ``absorb`` it may have no columns.
     y : (m,) array_like
         The response.
@@ -171,7 +172,7 @@ class Model:
         >>> fit([[0, 0], [1, 2], [2, 4]], [1, 3, 5]).rank
         1
         """
-        return self._fitted.problem.fallbacks.rank()
+        return known_rank(self._fitted.problem)
 
     @property
     def residuals(self) -> Array:
@@ -539,6 +540,4 @@ class Model:
 
     def __repr__(self) -> str:
         m, n = self._data.raw.shape
-        return (
-            f"<Model: {m} rows, {n} columns, rank {self.rank}, on {self._fitted.base.backend.name}>"
-        )
+        return f"<Model: {m} rows, {n} columns, rank {self.rank}, on {self._fitted.base.plan.name}>"

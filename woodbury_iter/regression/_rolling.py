@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from .._factors.rank_rule import NOISE, kept
 from .._matrices.inputs import as_count, as_flag
-from .._methods.rank_rule import NOISE, kept
-from .._methods.triangles import MARGIN
+from .._stream.triangles import MARGIN
 from .._support.linalg import EPS, Array, nonzero, qr_triangle
 from .._support.progress import tracked
 from ._data import Design, as_design, as_vector

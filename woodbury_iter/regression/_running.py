@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._factors.rank_rule import ENTRY_ROUNDING, NOISE
 from .._matrices.base import Matrix, blocks
 from .._matrices.passes import MIN_HEIGHT
-from .._methods.rank_rule import ENTRY_ROUNDING, NOISE
-from .._methods.triangles import invert, with_constraints
-from .._methods.window import Rows, Tree
+from .._stream.triangles import invert, with_constraints
+from .._stream.window import Rows, Tree
 from .._support.linalg import EPS, Array, norms
 from ._data import COARSENESS, SHIFT_SHARE, SINGLE_SHIFT_SHARE, Design, find_shift, shifted
 

@@ -14,11 +14,11 @@ from copy import copy
 import numpy as np
 import scipy.sparse as sp
 
-from .._backends import sparsity
-from .._backends.cholesky.analysis import analyse
-from .._backends.cholesky.selected import SelectedInverse
 from .._matrices.base import selector
 from .._matrices.stored import Sparse
+from .._sparse import sparsity
+from .._sparse.analysis import analyse
+from .._sparse.selected import SelectedInverse
 from .._support import memory
 from .._support.linalg import EPS, Array, nonzero, probes
 from .._support.results import CheckFailed

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import sparsity
 from .._matrices.base import Matrix, blocks, selector
 from .._matrices.stored import Sparse
+from .._sparse import sparsity
 from .._support import memory
 from .._support.linalg import EPS, Array, invert_triangle, nonzero, norm_bound, norms, qr_triangle
 from ._data import Data

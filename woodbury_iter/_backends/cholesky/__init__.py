@@ -1,1 +1,0 @@
-"""Sparse Cholesky: the ordering and its cost, the engines, and the backend."""

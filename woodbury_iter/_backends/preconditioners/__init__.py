@@ -1,1 +1,0 @@
-"""The preconditioners of `LSQR` and `LSMR`, one to a file."""

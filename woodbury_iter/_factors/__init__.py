@@ -1,0 +1,1 @@
+"""The ways to apply a pseudoinverse, each with its equations. Start with `base`."""

@@ -1,1 +1,0 @@
-"""Tikhonov regularisation: a factor of ``AᴴA + S²`` as the preconditioner for any rank."""

@@ -1,1 +1,0 @@
-"""The square-root form: an inverse factor, its update, its verification and its solves."""

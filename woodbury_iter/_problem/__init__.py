@@ -1,1 +1,0 @@
-"""One matrix through its updates, edits, fallbacks and warm starts."""

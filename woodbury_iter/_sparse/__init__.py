@@ -1,0 +1,1 @@
+"""Sparse kernels: orderings, factorisations, selected inversion and multigrid."""

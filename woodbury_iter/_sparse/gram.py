@@ -1,0 +1,173 @@
+"""The Gram matrix of a sparse matrix, with its ordering, its cost and its shifted triangles."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._factors.inverse_factor import embedded
+from .._factors.product_form import Core
+from .._factors.shifted import Triangle
+from .._matrices.base import Matrix
+from .._matrices.change import Change
+from .._matrices.cost import FACTOR_OVERHEAD, iteration_cost
+from .._matrices.edited import Difference
+from .._matrices.gram import SPARSE_PRODUCT
+from .._matrices.patch import Edit
+from .._matrices.proxies import Surrogate
+from .._matrices.stored import Sparse
+from .._matrices.updated import column_units
+from .._support.caching import Snapshot, cached_property
+from .._support.linalg import EPS, Array, adjoint, estimate_norm, log_product
+from .._support.results import CheckFailed
+from . import sparsity
+from .analysis import ORDER_COLUMN, ORDER_ENTRY, Analysis, analyse
+from .cholesky import Engine, SuperLU
+from .qr import Fronts
+from .substitution import Root
+
+# A column's squared shift, in roundoffs of the Gram matrix: a multiple of its norm, or a share of the
+# terms that are summed in it. A factorisation that breaks down is repeated with these multiples.
+SHIFT, SHIFT_PER_ENTRY, RETRIES = 4, 1 / 4, (1, 10, 100)
+# Verifying a factor and solving with it cost this many plain iterations, beside the solves.
+VERIFICATION = 30
+
+
+@dataclass(frozen=True)
+class Unscaled:
+    """``D⁻¹`` times an inverse factor."""
+
+    core: Core
+    d: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.core.shape
+
+    def apply(self, Y: Array) -> Array:
+        return self.core.apply(Y) / self.d
+
+    def apply_adjoint(self, X: Array) -> Array:
+        return self.core.apply_adjoint(X / self.d)
+
+
+class Ordering(NamedTuple):
+    """The analysis of a Gram matrix, which serves any whose pattern lies within its own."""
+
+    live: Array
+    analysis: Analysis
+
+
+class Gram(Snapshot):
+    """The scaled Gram matrix of a tall matrix without its dense rows. Each step is lazy."""
+
+    def __init__(
+        self, matrix: Matrix, like: Ordering | None = None, keeps_dense_rows: bool = False
+    ) -> None:
+        A = matrix.sparse()
+        self.matrix, self.like = matrix, like
+        self.dense = sparsity.dense_rows(A) & (not keeps_dense_rows)
+        self.A = A[~self.dense] if self.dense.any() else A
+
+    @cached_property
+    def counts(self) -> Array:
+        return np.bincount(self.A.indices[self.A.data != 0], minlength=self.A.shape[1])
+
+    @cached_property
+    def live(self) -> Array:
+        return self.counts > 0
+
+    @cached_property
+    def d(self) -> Array:
+        return column_units(self.matrix)
+
+    @cached_property
+    def scaled(self) -> sp.csr_array:
+        A = self.A
+        A = sp.csr_array((A.data / self.d[A.indices], A.indices, A.indptr), shape=A.shape)
+        return A if self.live.all() else A[:, self.live]
+
+    @cached_property
+    def G(self) -> sp.csr_array:
+        return sparsity.gram(self.scaled)
+
+    @cached_property
+    def ordering(self) -> Ordering | None:
+        """That of the matrix it is ``like``, if the pattern lies within that one's."""
+        like, live = self.like, self.live
+        if not live.any():
+            return None
+        pattern = sparsity.pattern(self.G)
+        if like and np.array_equal(live, like.live):
+            if sparsity.within(self.G, like.analysis.pattern):
+                return like
+            # Entries that cancel in one matrix may not in the next, so include them this time.
+            pattern = sparsity.gram(sparsity.pattern(self.scaled))
+        return Ordering(live, analyse(self.scaled, pattern))
+
+    @property
+    def analysis(self) -> Analysis:
+        assert self.ordering is not None
+        return self.ordering.analysis
+
+    @cached_property
+    def analysis_cost(self) -> float:
+        """What it costs to form and order the Gram matrix, and so to learn the `cost`."""
+        products, n = Sparse(self.A).gram_products, self.A.shape[1]
+        ordering = ORDER_ENTRY * min(products, n * n, 4 * self.A.nnz) + ORDER_COLUMN * n
+        return SPARSE_PRODUCT * products + ordering
+
+    def cost(self) -> float:
+        """What the factorisation costs from then on, with one solve."""
+        return FACTOR_OVERHEAD + self.analysis.cost + VERIFICATION * iteration_cost(self.matrix)
+
+    @cached_property
+    def rounding(self) -> Array:
+        """The least shift of each column that a Cholesky factor of ``G`` is not lost beside."""
+        size = max(1.0, estimate_norm(self.G.dot, self.G.dot, self.G.shape[0], steps=1))
+        return self.d * np.sqrt(EPS * np.maximum(SHIFT * size, SHIFT_PER_ENTRY * self.counts))
+
+    @cached_property
+    def fronts(self) -> Fronts:
+        return Fronts(self.scaled, self.analysis.order)
+
+    def by_cholesky(self, engine: type[Engine], shift: Array) -> Triangle:
+        """Factorise ``AᴴA + S²``, for the diagonal ``shift`` of ``S`` in the user's units."""
+        engine = SuperLU if self.analysis.is_dense else engine
+        for multiple in RETRIES:
+            squares = (multiple * shift / self.d)[self.live] ** 2
+            try:
+                return self._triangle(engine(self.G, squares, self.analysis), multiple * shift)
+            except ArithmeticError:
+                continue
+            except MemoryError as error:
+                raise CheckFailed(
+                    "the sparse factor does not fit in memory, or in SuperLU's 7e7 entries "
+                    "(the extra [cholmod] has no such limit)"
+                ) from error
+        raise CheckFailed("the Gram matrix is too ill-conditioned for Cholesky")
+
+    def by_qr(self, shift: Array) -> Triangle:
+        """Factorise ``[A; S]``."""
+        R = self.fronts.triangle(self.scaled, (shift / self.d)[self.live])
+        return self._triangle(Root(adjoint(R), self.fronts.tree.order), shift)
+
+    def _triangle(self, core: Engine | Root, shift: Array) -> Triangle:
+        d = self.d[self.live]
+        factor = embedded(Unscaled(core, d[:, None]), self.live, self.matrix.scales)
+        logdet = -log_product(core.pivots) / 2 - log_product(d)
+        return Triangle(replace(factor, logdet=logdet), (shift * self.live)[:, None], core.pivots)
+
+
+def split_dense_rows(gram: Gram) -> tuple[Matrix, list[Change]]:
+    """Return the matrix that ``gram`` is made of, and the change that brings back its dense rows."""
+    whole = gram.matrix
+    if not gram.dense.any():
+        return whole, []
+    rows, before = Sparse(whole.sparse()[gram.dense]), Surrogate(Sparse(gram.A), whole)
+    edit = Edit(0, before.shape[0] + np.arange(rows.shape[0]), rows)
+    gain = Difference(before, edit, whole.dtype)
+    return before, [Change(before, whole, rows.shape[0], edit=edit, gain=gain)]

@@ -1,0 +1,142 @@
+"""The LU factorisation of a square sparse matrix, and what it will cost."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from .._matrices.base import Matrix
+from .._matrices.cost import Cost, iteration_cost
+from .._matrices.updated import column_units
+from .._support import memory
+from .._support.caching import Snapshot, cached_property
+from .._support.linalg import Array, log_product
+from .._support.results import CheckFailed
+from . import sparsity
+from .analysis import (
+    ORDER_COLUMN,
+    ORDER_ENTRY,
+    SOLVE_ENTRY,
+    SPARSE_BYTES,
+    SPARSE_ENTRY,
+    SPARSE_FLOP,
+    Analysis,
+    analyse,
+)
+from .sparsity import narrow
+from .substitution import Triangular
+
+# A diagonal entry stays the pivot while it is at least this share of its column's largest, as in
+# UMFPACK. Refinement makes good the digits that this costs.
+DIAGONAL_PIVOT = 1e-3
+# An LU has the entries and flops of two Cholesky factors.
+HALVES = 2
+# SuperLU cannot hold more entries.
+SUPERLU_ENTRIES = 7e7
+
+
+class Permuted:
+    """The inverse of ``P₁ᵀ L U P₂ D``, for an LU factorisation of a matrix with scaled columns."""
+
+    def __init__(self, lu: Any, order: Array, d: Array) -> None:
+        self.shape, self.d, U = lu.shape, d[:, None], lu.U
+        self.L, self.U = Triangular(lu.L, is_lower=True), Triangular(U, is_lower=False)
+        self.rows, self.columns = order[np.argsort(lu.perm_r)], order[np.argsort(lu.perm_c)]
+        self.log_modulus = log_product(U.diagonal()) + log_product(d)
+
+    def apply(self, Y: Array) -> Array:
+        solved = self.U.solve(self.L.solve(Y[self.rows]))
+        X = np.empty_like(solved)
+        X[self.columns] = solved
+        return X / self.d
+
+    def apply_adjoint(self, X: Array) -> Array:
+        solved = self.L.solve(self.U.solve((X / self.d)[self.columns], True), True)
+        Y = np.empty_like(solved)
+        Y[self.rows] = solved
+        return Y
+
+
+class _OwnFactor:
+    """The inverse of a triangular matrix, which needs no factorisation."""
+
+    def __init__(self, A: sp.csr_array, is_lower: bool) -> None:
+        self.shape, self.diagonal = A.shape, A.diagonal()[:, None]
+        self.log_modulus = log_product(self.diagonal)
+        self.T = Triangular(A.tocsc(), is_lower) if A.nnz > A.shape[0] else None
+
+    def apply(self, Y: Array) -> Array:
+        return self.T.solve(Y) if self.T else Y / self.diagonal
+
+    def apply_adjoint(self, X: Array) -> Array:
+        return self.T.solve(X, True) if self.T else X / self.diagonal.conj()
+
+
+class SparseLU(Snapshot):
+    """The analysis of a square matrix, of which each step is lazy, and its factorisation."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix, self.A = matrix, matrix.sparse()
+
+    @cached_property
+    def _sides(self) -> tuple[bool, bool]:
+        """Whether there are entries below the diagonal, and above it."""
+        rows = np.repeat(np.arange(self.A.shape[0]), np.diff(self.A.indptr))
+        return bool((self.A.indices < rows).any()), bool((self.A.indices > rows).any())
+
+    @property
+    def is_triangular(self) -> bool:
+        return not all(self._sides)
+
+    @cached_property
+    def _keeps_diagonal(self) -> bool:
+        return bool((np.abs(self.A.diagonal()) > DIAGONAL_PIVOT**0.5 * self.matrix.scales).all())
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """Order ``A + Aᴴ`` if the pivots can stay on the diagonal, and otherwise ``AᴴA``."""
+        A, n = sparsity.pattern(self.A), self.A.shape[0]
+        if self._keeps_diagonal:
+            G = sp.csr_array(A + A.T)
+            ends = np.transpose(sp.triu(G, 1).coords).ravel()  # a row for each edge of the graph
+            parts = np.ones(len(ends), np.float32), ends, np.arange(0, len(ends) + 1, 2)
+            return analyse(sp.csr_array(parts, shape=(len(ends) // 2, n)), G)
+        A = sparsity.without_dense_rows(A)
+        return analyse(A, sp.csr_array(sparsity.gram(A) + sp.eye_array(n)))
+
+    @property
+    def analysis_cost(self) -> float:
+        return (
+            0.0 if self.is_triangular else ORDER_ENTRY * self.A.nnz + ORDER_COLUMN * self.A.shape[0]
+        )
+
+    @cached_property
+    def cost(self) -> Cost:
+        if self.is_triangular:
+            return Cost(0.0, iteration_cost(self.matrix))
+        counts = self.analysis.counts
+        flops = SPARSE_FLOP * float(counts @ counts)
+        return Cost(flops + SPARSE_ENTRY * counts.sum(), HALVES * SOLVE_ENTRY * counts.sum())
+
+    @property
+    def fits(self) -> bool:
+        entries = 0.0 if self.is_triangular else HALVES * self.analysis.counts.sum()
+        return bool(entries <= SUPERLU_ENTRIES and SPARSE_BYTES * entries <= memory.budget())
+
+    def factorize(self) -> Permuted | _OwnFactor:
+        if self.is_triangular:
+            return _OwnFactor(self.A, is_lower=self._sides[0])
+        d, order = column_units(self.matrix), self.analysis.order
+        A = sp.csr_array(
+            (self.A.data / d[self.A.indices], self.A.indices, self.A.indptr), self.A.shape
+        )
+        threshold = DIAGONAL_PIVOT if self._keeps_diagonal else 1.0
+        options = {"SymmetricMode": self._keeps_diagonal}
+        try:
+            lu = splu(narrow(A[order][:, order].tocsc()), "NATURAL", threshold, options=options)
+        except (RuntimeError, MemoryError) as error:
+            raise CheckFailed(f"the LU factorisation fails: {error}") from error
+        return Permuted(lu, order, d)
