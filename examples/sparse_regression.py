@@ -2,9 +2,16 @@
 
 The model is y = β x + a[group] + c[other] + noise. Both factors are absorbed by their labels, so no
 dummies are built. The estimate without each group is exact, and comes from that one fit. Rows with
-an empty cell are dropped, and counted. `csv_columns.py` reads the file.
+a missing value are dropped, and counted.
 
-Without a CSV file, the data are students' ratings of lecturers, three of the students planted.
+The data are simulated ratings of lecturers by students, three of whom are planted. To analyse your
+own, run this in the folder of this file, with the columns in the order y, x, group, other:
+
+    import pandas as pd
+    from sparse_regression import analyse
+
+    table = pd.read_csv("wages.csv")
+    analyse(table[["wage", "tenure", "firm", "year"]])
 """
 
 from __future__ import annotations
@@ -16,9 +23,6 @@ from pathlib import Path
 import numpy as np
 
 from woodbury_iter.regression import Model, fit
-
-sys.path.insert(0, str(Path(__file__).parent))  # for the reader, however this file is started
-from csv_columns import add_reading_options, read_columns
 
 try:
     import pandas as pd
@@ -41,22 +45,11 @@ def simulate(students: int) -> pd.DataFrame:
     return pd.DataFrame({"rating": y, "workload": x, "student": student, "lecturer": lecturer})
 
 
-def read_csv(
-    path: Path, names: list[str], encoding: str, decimal: str | None, **marks: list[str]
-) -> pd.DataFrame:
-    """Read two numeric columns and two of labels, or exit saying what is wrong with the file."""
-    table = pd.DataFrame(read_columns(path, names[:2], names[2:], encoding, decimal, **marks))
-    gaps = table.isna()
-    if gaps.any(axis=1).all():
-        sys.exit(f"{path}: every row has an empty cell, most often in {gaps.sum().idxmax()!r}")
-    return table
-
-
 def complete_rows(table: pd.DataFrame) -> pd.DataFrame:
     kept = table.dropna()
     if dropped := len(table) - len(kept):
         where = ", ".join(f"{n} in {name!r}" for name, n in table.isna().sum().items() if n)
-        print(f"dropped {dropped} of {len(table)} rows for empty cells: {where}")
+        print(f"dropped {dropped} of {len(table)} rows for missing values: {where}")
     return kept
 
 
@@ -65,15 +58,19 @@ def regress(table: pd.DataFrame) -> Model:
     return fit(table[[x]], table[y], absorb=table[factors])
 
 
-def analyse(table: pd.DataFrame, top: int, plot: Path) -> None:
+def analyse(table: pd.DataFrame, top: int = 5, plot: Path | str = "sparse_regression.png") -> None:
+    """Report on a frame with four columns: the response, the regressor and the two factors."""
+    if table.shape[1] != 4:
+        raise ValueError(f"table must have the 4 columns y, x, group and other, not {list(table)}")
+    table = complete_rows(table)
     y_name, x_name, group_name, _ = table.columns
     model, groups = regress(table), table[group_name]
     summary = model.summary("HC1", groups=groups)
     (beta,), (error,) = summary.estimate, summary.error
     if np.isnan(beta):
-        sys.exit(f"{x_name!r} is explained by the fixed effects")
+        raise ValueError(f"{x_name!r} is explained by the fixed effects")
     if np.isnan(error):
-        sys.exit(f"too few rows, or levels of {group_name!r}, for a standard error")
+        raise ValueError(f"too few rows, or levels of {group_name!r}, for a standard error")
     print(f"{y_name} on {x_name}, clustered by {group_name}\n\n{summary}\n")
 
     labels, sizes = np.unique(groups, return_counts=True)  # in the order of leave_out's rows
@@ -86,7 +83,7 @@ def analyse(table: pd.DataFrame, top: int, plot: Path) -> None:
     ]
     print(f"{'left out':>12} {'rows':>6} {'estimate':>10} {'refitted':>10} {'shift/s.e.':>10}")
     for g, refit in zip(leaders, refits, strict=True):
-        print(f"{labels[g]:>12} {sizes[g]:6} {without[g]:10.6f} {refit:10.6f} {shift[g]:+10.2f}")
+        print(f"{labels[g]!s:>12} {sizes[g]:6} {without[g]:10.6f} {refit:10.6f} {shift[g]:+10.2f}")
 
     figure = Figure(figsize=(8, 5), layout="constrained")
     axes = figure.subplots()
@@ -103,28 +100,14 @@ def analyse(table: pd.DataFrame, top: int, plot: Path) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("csv", nargs="?", type=Path, help=".csv or .csv.gz (default: simulate)")
-    parser.add_argument("--y", help="column of the response")
-    parser.add_argument("--x", help="column of the regressor")
-    parser.add_argument("--group", help="column of the factor whose levels are left out")
-    parser.add_argument("--other", help="column of the other factor")
-    add_reading_options(parser)
     parser.add_argument("--students", type=int, default=1000, help="to simulate (default: 1000)")
     parser.add_argument("--top", type=int, default=5, help="groups to list (default: 5)")
     parser.add_argument("--plot", type=Path, default="sparse_regression.png", help="output")
     args = parser.parse_args(argv)
 
-    names = [args.y, args.x, args.group, args.other]
     if args.students < 3 or args.top < 1:
         parser.error("--students must be at least 3, and --top at least 1")
-    if len(set(names) - {None}) != (4 if args.csv else 0):
-        parser.error("a CSV file goes with four different columns: --y, --x, --group and --other")
-    if args.csv:
-        marks = {"missing": args.missing, "keep": args.keep}
-        table = complete_rows(read_csv(args.csv, names, args.encoding, args.decimal, **marks))
-    else:
-        table = simulate(args.students)
-    analyse(table, args.top, args.plot)
+    analyse(simulate(args.students), args.top, args.plot)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Reconstruct an image from a few projections, with and without the constraint x ≥ 0.
+"""Reconstruct an image from a few projections, with and without the constraint x >= 0.
 
 There are fewer rays than pixels, so many images fit the readings. The one of least norm is streaked
 and partly negative. A density cannot be negative, and where much of the image is empty, that fact

@@ -30,7 +30,9 @@ def run(capsys, monkeypatch, tmp_path):
 
     def run(name, arguments=""):
         load(name).main(arguments.split())
-        return capsys.readouterr().out
+        output = capsys.readouterr().out
+        output.encode("cp1252")  # the encoding of a pipe on Windows
+        return output
 
     return run
 
@@ -64,6 +66,13 @@ def test_a_missing_package_names_its_extra(monkeypatch, name, package, extra):
     hide(monkeypatch, package)
     with pytest.raises(SystemExit, match=re.escape(f'pip install ".[{extra}]"')):
         load(name)
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.py")))
+def test_the_help_prints_on_windows(name, capsys):
+    with pytest.raises(SystemExit, match=r"^0$"):
+        load(name).main(["--help"])
+    assert capsys.readouterr().out.encode("cp1252")
 
 
 class TestQuickstart:
