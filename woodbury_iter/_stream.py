@@ -33,7 +33,7 @@ from ._methods.triangles import (
     solve_excited,
     vector_norm,
 )
-from ._methods.window import History, Rows, Tree
+from ._methods.window import BLOCK_DEPTH, History, Rows, Tree
 from ._operators import HermitianOperator
 from ._support import memory
 from ._support.linalg import EPS, Array, double, largest, norms
@@ -174,8 +174,13 @@ class RecursiveLeastSquares:
         self._block = max(BLOCK, n // BLOCK_SHARE)
         if self._window:
             self._block = min(self._block, self._window // 3 + 1)
+        self._step = MIN_HEIGHT  # the most rows that join a history without a window at once
         if self._decay < 1:
             self._block = min(self._block, max(int(self._decay / (1 - self._decay)), 1))
+            self._step = min(MIN_HEIGHT, math.ceil(BLOCK_DEPTH / -math.log10(self._decay)))
+        # A window or a merge must tell the rows of damp from the others. Otherwise they are the
+        # history's first rows, and keep their weight relative to those of an idle column.
+        self._keeps_damp_apart = self._window is not None or self._decay == 1
         self._state = self._empty(PLAIN)
         # These caches change only the time: each holds what it was computed from.
         self._last_fit: tuple[_State, _Fit] | None = None
@@ -184,6 +189,8 @@ class RecursiveLeastSquares:
     def _empty(self, types: _Types) -> _State:
         capacity = None if self._window is None else (self._window + 1) // self._block - 1
         tree = Tree.empty(self._n, math.prod(types.values_shape))
+        if self._damp is not None and not self._keeps_damp_apart:
+            tree = tree.plus(self._penalty(self._damp, tree))
         return _State(History(self._decay, capacity, tree), (), 0, 0, 0, types)
 
     def _accepting(self, types: _Types) -> _State:
@@ -255,7 +262,7 @@ class RecursiveLeastSquares:
         if height >= full:
             joined, height = np.concatenate(waiting), height % full
             whole = joined[: len(joined) - height]
-            step = self._block if self._window else MIN_HEIGHT
+            step = self._block if self._window else self._step
             for start in range(0, len(whole), step):
                 history = history.pushed(whole[start : start + step].copy())
             waiting = (joined[-height:].copy(),) if height else ()
@@ -275,18 +282,17 @@ class RecursiveLeastSquares:
             return NOISE * EPS, 0.0
         return NOISE * EPS, ENTRY_ROUNDING * eps
 
-    def _penalty(self, damp: Array | float) -> Rows:
-        width = sum(self._state.history.tree.shape)
-        return Rows(np.eye(self._n, width) * np.reshape(damp, (-1, 1)), np.zeros(self._n))
+    def _penalty(self, damp: Array | float, tree: Tree) -> Rows:
+        return Rows(np.eye(self._n, sum(tree.shape)) * np.reshape(damp, (-1, 1)), np.zeros(self._n))
 
     def _history_triangle(self) -> Rows:
         """Return the triangle of the history and of ``damp``, weighted as at the history's end."""
         state = self._state
         triangle = state.history.triangle()
-        if self._damp is None:
+        if self._damp is None or not self._keeps_damp_apart:
             return triangle
         weight = self._decay ** (state.seen - state.height)
-        return triangle.plus(self._penalty(self._damp).times(weight))
+        return triangle.plus(self._penalty(self._damp, state.history.tree).times(weight))
 
     def _oldest_rows(self) -> Array | None:
         """Return the rows that have left the history but not yet the window, without weights."""
@@ -364,7 +370,7 @@ class RecursiveLeastSquares:
             weight = self._decay ** (self.count - len(oldest))
             triangle = triangle.plus(Rows.of(oldest, n, self._decay).times(weight))
         if damp is not None:
-            triangle = triangle.plus(self._penalty(damp))
+            triangle = triangle.plus(self._penalty(damp, self._state.history.tree))
         T, support, idle = triangle
         d = self._column_norms(T)
 

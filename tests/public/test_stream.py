@@ -368,16 +368,55 @@ def test_a_combination_that_loses_excitation_is_right_or_warned_about(seed):
 
 
 @pytest.mark.parametrize("noise", [0.0, 1e-3])
-def test_silence_moves_nothing_until_underflow_which_is_warned_about(noise, rng):
+def test_silence_moves_nothing(noise, rng):
     stream = fed(random(rng, 10, 3), random(rng, 10), forgetting=0.5)
     x = stream.solve().x
-    for _ in range(18):
-        stream.add(np.zeros((100, 3)), noise * random(rng, 100))
-        assert relative_error(stream.solve().x, x) < 1e-12
-    for k in 300, 5000:
+    for k in *(18 * [100]), 300, 5000:
         stream.add(np.zeros((k, 3)), noise * random(rng, k))
-        with pytest.warns(LinAlgWarning, match="hardly excite"):
-            assert stream.solve().error_estimate >= 1
+        assert relative_error(stream.solve().x, x) < 1e-12
+
+
+def limit_solution(A, b, forgetting, damp=0.0):
+    """Solve the weighted normal equations with enough digits for weights far beyond underflow."""
+    n = A.shape[1]
+    rows = np.vstack([damp * np.eye(n, n + 1), np.column_stack([A, b])])
+    ages = [*(n * [len(A)]), *range(len(A))[::-1]]
+    with mpmath.workdps(100 + int(-len(A) * np.log10(forgetting))):
+        M = np.vectorize(mpmath.mpmathify, otypes=[object])(rows)
+        weights = np.array([mpmath.mpf(forgetting) ** k for k in ages])
+        G = mpmath.matrix(((H(M) * weights) @ M).tolist())
+        return np.array([complex(x) for x in G[:n, :n] ** -1 * G[:n, n]])
+
+
+# The rows in which each of four columns is zero.
+IDLE = {
+    "one": [None, None, None, slice(10, None)],
+    "two at once": [slice(10, None), None, slice(12, None), None],
+    "one after another": [slice(700, None), slice(10, None), None, slice(300, None)],
+    "the older returns": [slice(10, -1), None, slice(400, None), None],
+    "one of two returns": [None, slice(10, -2), slice(11, None), None],
+    "all": [slice(10, None), slice(500, None), slice(502, None), slice(20, None)],
+}
+
+
+@pytest.mark.parametrize(("batch", "damp", "complex_"), [(1, 0.0, False), (1500, 3.0, True)])
+@pytest.mark.parametrize("case", IDLE)
+def test_idle_columns_outlast_underflow(case, batch, damp, complex_, rng):
+    A = random(rng, 1500, 4, complex_=complex_)
+    for j, rows in enumerate(IDLE[case]):
+        A[rows or slice(0), j] = 0
+    b = A @ [1, 2, 3, 4] + 0.1 * random(rng, len(A))
+    stream = RecursiveLeastSquares(4, forgetting=0.3, damp=damp)
+    for i in range(0, len(A), batch):
+        stream.add(A[i : i + batch], b[i : i + batch])
+    assert relative_error(stream.solve().x, limit_solution(A, b, 0.3, damp)) < 1e-10
+
+
+def test_many_columns_retire_in_turn(rng):
+    n = 40
+    A = random(rng, 30_000, n) * (np.arange(30_000)[:, None] < 700 * np.arange(1, n + 1))
+    A[:, 0], x = 1, random(rng, n)
+    assert relative_error(fed(A, A @ x, forgetting=0.9).solve().x, x) < 1e-9
 
 
 @pytest.mark.parametrize("damp", [0.3, [0.0, 2.0, 1e-3]], ids=["scalar", "vector"])

@@ -19,12 +19,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.linalg import TINY, Array, norms
-from .triangles import add_weighted_rows
+from .._support.linalg import EPS, TINY, Array, norms
+from .rank_rule import NOISE
+from .triangles import add_weighted_rows, vector_norm
 
 # The triangles that one level of the tree sums, and the levels. Rounding errors grow as the square
 # root of the first number, which keeps them well below the rank rule's 32 machine epsilons.
 FAN_IN, LEVELS = 48, 3
+# A column's depth is the number of decades by which forgetting has shrunk the newest row in which
+# it is not zero. Its entries in the triangle shrink by twice as many, so at `MAX_DEPTH` it is
+# lifted, long before they underflow. It then lies between the other two depths, where its rows
+# still weigh nothing beside a new row.
+NEGLIGIBLE_DEPTH, LIFTED_DEPTH, MAX_DEPTH = 20, 70, 90
+# The most decades by which one block may age the rows, so that no column sinks far unnoticed.
+BLOCK_DEPTH = 10
 
 
 class Rows(NamedTuple):
@@ -67,6 +75,35 @@ class Rows(NamedTuple):
         support, idle = np.hypot(self.support, other.support), np.hypot(self.idle, other.idle)
         return Rows(add_weighted_rows(self.data, other.data), support, idle)
 
+    def lifted(self, decades: Array, order: Array) -> Rows:
+        """Give more weight to what this triangle says about some columns, the deepest first.
+
+        Gram–Schmidt gathers all that is known of a column in one equation. No other equation then
+        holds that unknown, so the solution satisfies this one whatever its weight.
+        """
+        rest, sizes, equations = self.data.copy(), norms(self.data), []
+        for j in order[decades[order] > 0]:
+            if (size := vector_norm(rest[:, j])) > NOISE * EPS * sizes[j]:
+                direction = rest[:, j] / size
+                equation = direction.conj() @ rest
+                rest -= np.outer(direction, equation)
+                equations.append(10 ** decades[j] * equation)
+            rest[:, j] = 0
+        triangle = add_weighted_rows(np.zeros_like(self.data), np.vstack([rest, *equations]))
+        return Rows(triangle, self.support * 10**decades, self.idle)
+
+
+def _lifts(depths: Array) -> Array:
+    """Return the decades by which to lift columns at increasing depths, up to `LIFTED_DEPTH`.
+
+    Only the widest gaps between them are narrowed, to one common width. So the columns keep their
+    order, and those that fell idle at about the same time keep their relative weights.
+    """
+    gaps = np.diff(np.fmax(depths, NEGLIGIBLE_DEPTH), prepend=NEGLIGIBLE_DEPTH).clip(0)
+    room = LIFTED_DEPTH - NEGLIGIBLE_DEPTH - np.cumsum([0, *np.sort(gaps)[:-1]])
+    width = np.max(room / np.arange(len(gaps), 0, -1))
+    return np.cumsum(np.maximum(gaps - width, 0)) * ~np.isnan(depths)
+
 
 class Tree(NamedTuple):
     """A TSQR tree: a triangle summed in levels, so that rounding errors do not pile up."""
@@ -107,13 +144,14 @@ class History(NamedTuple):
     back: tuple[Array, ...] = ()
     front: tuple[tuple[Array, Rows], ...] = ()
     dropped: Array | None = None  # the last two blocks to leave; a window ends inside one
+    depths: Array | float = np.nan  # NaN for a column that has always been zero
 
     def pushed(self, block: Array) -> History:
         """Add a block, and drop the oldest if there are too many."""
         rows = Rows.of(block, self.tree.shape[0], self.decay)
         new = self._replace(tree=self.tree.plus(rows, self.decay ** len(block)))
         if self.capacity is None:
-            return new
+            return new if self.decay == 1 else new._keeping_idle_columns(block)
         new = new._replace(back=(*self.back, block))
         if len(new.back) + len(new.front) <= self.capacity:
             return new
@@ -122,6 +160,19 @@ class History(NamedTuple):
         if self.dropped is not None:
             dropped = np.concatenate([self.dropped[-len(block) :], dropped])
         return new._replace(front=new.front[:-1], dropped=dropped)
+
+    def _keeping_idle_columns(self, block: Array) -> History:
+        """Note which columns the newest block excites, and save the others from underflow."""
+        (n, p), rate = self.tree.shape, -np.log10(self.decay)
+        excites = block[::-1, :n] != 0
+        aged = self.depths + rate * len(block)
+        depths = np.where(excites.any(axis=0), rate * excites.argmax(axis=0), aged)
+        if not (depths > MAX_DEPTH).any():
+            return self._replace(depths=depths)
+        order = np.argsort(depths)
+        decades = _lifts(depths[order])[np.argsort(order)]
+        tree = Tree.empty(n, p).plus(self.tree.total().lifted(decades, order[::-1]))
+        return self._replace(tree=tree, depths=depths - decades)
 
     def _turned_over(self) -> History:
         later = empty = Tree.empty(*self.tree.shape)
