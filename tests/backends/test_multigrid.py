@@ -159,3 +159,14 @@ def test_amg_where_coarsening_runs_out_of_couplings(block, rng):
     A = sp.kron(sp.eye_array(400), block, format="csr")
     x = random(rng, A.shape[1])
     assert relative_error(lstsq(LSQR(A, preconditioner=AMG()), A @ x).x, x) < 1e-13
+
+
+@pytest.mark.parametrize("build", [None, pyamg.ruge_stuben_solver])
+@pytest.mark.parametrize("scale", [1e-30, 1e8, 1e30])
+def test_units_change_nothing_and_print_nothing(scale, build, rng, capfd):
+    A = gradient(30)
+    b = random(rng, A.shape[0])
+    plain, scaled = (lstsq(LSQR(s * A, preconditioner=AMG(build)), b) for s in (1, scale))
+    assert relative_error(scale * scaled.x, plain.x) < 1e-9
+    assert scaled.iterations <= plain.iterations + 3
+    assert capfd.readouterr().out == ""

@@ -14,7 +14,7 @@ from ..._methods.balanced.factorization import Preconditioned
 from ..._methods.balanced.update import Balanced
 from ..._methods.factorization import Factorization, split_updates
 from ..._methods.pseudoinverse import Settings
-from ..._support.linalg import SAFE_MAX, SAFE_MIN, Array, by_parts, largest
+from ..._support.linalg import Array, by_parts, largest
 from .. import sparsity
 from .base import Preconditioner
 from .multigrid import built_cycle, default_cycle
@@ -22,6 +22,10 @@ from .multigrid import built_cycle, default_cycle
 # Gradient matrices are singular. This relative shift makes the cycle positive definite, and
 # lies below the least eigenvalue of any mesh with fewer than 1e5 points a side.
 SHIFT = 1e-10
+# PyAMG multiplies entries of AᴴA, and its classical interpolation prints once they pass about 1e15.
+# A is scaled unless its largest column norm is within this factor of 1, which leaves room for the
+# growth of the entries on coarse levels.
+MODERATE = 1e3
 # The first release of PyAMG that accepts SciPy's sparse arrays. pyproject.toml has the same floor.
 OLDEST_PYAMG = (5, 3)
 
@@ -68,7 +72,8 @@ class AMG(Preconditioner):
     build : callable, optional
         Maps the CSR matrix ``AᴴA``, its diagonal raised by a factor of 1 + 1e-10, to a PyAMG
         hierarchy with a symmetric cycle, such as ``pyamg.ruge_stuben_solver``. The default is
-        classical coarsening for graph Laplacians, and smoothed aggregation otherwise.
+        classical coarsening for graph Laplacians, and smoothed aggregation otherwise. Very large
+        or small entries are first scaled to about 1.
 
     Notes
     -----
@@ -104,7 +109,7 @@ class AMG(Preconditioner):
     def _prepare(self, matrix: Matrix, settings: Settings) -> Factorization:
         matrix, updates = split_updates(matrix)
         A, size = sparsity.without_dense_rows(matrix.sparse()), largest(matrix.scales) or 1.0
-        unit = 1.0 if SAFE_MIN < size * size < SAFE_MAX else size  # PyAMG multiplies entries of AᴴA
+        unit = 1.0 if 1 / MODERATE < size < MODERATE else size
         G = sparsity.gram(A if unit == 1 else A / unit)
         diagonal = G.diagonal().real
         shift = np.where(diagonal > 0, SHIFT * diagonal, largest(diagonal) or 1.0)
