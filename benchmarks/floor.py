@@ -13,7 +13,7 @@ from .harness import ROOT, Run, allocated
 from .problems import Array, Problem, cholesky, error, gaussian
 from .report import Bytes, Error, Ratio, Row, Seconds, Table, target, targets
 
-ERRORS = "Errors are relative, against a solution refined in long double."
+ERRORS = "Errors are relative, against a solution refined in extended precision."
 LAZY = {"cvxopt", "dask", "distributed", "matplotlib", "pandas", "pyamg", "sklearn", "tqdm"}
 
 

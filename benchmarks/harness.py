@@ -2,7 +2,6 @@
 
 import multiprocessing
 import re
-import resource
 import runpy
 import sys
 import time
@@ -146,6 +145,10 @@ def peak_memory() -> Bytes:
     with suppress(OSError, IndexError):  # on Linux, ru_maxrss can be inherited from the parent
         status = Path("/proc/self/status").read_text()
         return Bytes(1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0]))
+    if sys.platform == "win32":
+        raise Unavailable("Windows has no module resource, which measures the peak memory")
+    import resource
+
     unit = 1 if sys.platform == "darwin" else 1024
     return Bytes(unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 

@@ -1,7 +1,6 @@
 """Matrices that one process does not hold: on a Dask cluster, and in a memory map."""
 
 import logging
-import resource
 import shutil
 import sys
 import tempfile
@@ -126,6 +125,8 @@ def _write(stream: Stream, folder: Path) -> None:
 
 
 def _under_cap(run: Run, stream: Stream, folder: Path) -> dict[str, object]:
+    import resource  # not at the top, since Windows has none
+
     resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP))
     try:
         np.empty(CAP, np.uint8)

@@ -94,8 +94,8 @@ def grid(run: Run) -> Iterator[Table]:
         f"Speed-up of lstsq(solver, b, U, V), m = {m:,}",
         rows,
         '"Plain" is the paper\'s algorithm in NumPy and SciPy, and the floor is one product of '
-        "Aᵀ with U. Errors are relative, against a solution refined in long double; ours is the "
-        "worse of `lstsq` and `P.solve`.",
+        "Aᵀ with U. Errors are relative, against a solution refined in extended precision; "
+        "ours is the worse of `lstsq` and `P.solve`.",
     )
     yield Table(
         "Set-up, and the peers that start from scratch",

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from numpy.typing import NDArray
 
+from tests.helpers.extended import Extended
 from woodbury_iter import lstsq
 
 from .harness import Run, data
@@ -23,7 +24,7 @@ Solve = Callable[[Array], Array]
 TOLERANCE, ITERATIONS = 1e-15, 1_000_000
 # Makes a singular Gram matrix factorable, where the factor only preconditions.
 SHIFT = 1e-9
-# Rows converted to long double at a time.
+# Rows split for extended precision at a time.
 BLOCK = 256
 
 
@@ -148,7 +149,7 @@ class Problem:
         return ours, min(products)
 
     def reference(self, solve: Solve | None = None) -> Array:
-        """Solve the normal equations, and refine with residuals in long double.
+        """Solve the normal equations, and refine with residuals in extended precision.
 
         A dense ``A`` needs ``solve``, which applies ``(AᵀA)⁻¹``. For a sparse one it is an
         optional preconditioner for conjugate gradients.
@@ -174,17 +175,14 @@ class Problem:
         return x + (w - Z @ np.linalg.solve(np.eye(Y.shape[1]) + Y.T @ Z, Y.T @ w))
 
     def _gradient(self, x: Array, block: int) -> Array:
-        """Return ``Âᵀ(b − Âx)``, computed in long double."""
-        x, V = x.astype(np.longdouble), self.V.astype(np.longdouble)
-        Vtx, total = x @ V, np.zeros_like(x)
+        """Return ``Âᵀ(b − Âx)``, computed in extended precision."""
+        unknowns, V = Extended(x), Extended(self.V)
+        Vtx, total = V.adjoint() @ unknowns, Extended(np.zeros_like(x))
         for start in range(0, len(self.b), block):
-            A, U, b = (
-                part[start : start + block].astype(np.longdouble)
-                for part in (self.A, self.U, self.b)
-            )
-            residual = b - A.dot(x) - U.dot(Vtx)
-            total += A.T.dot(residual) + V.dot(residual.dot(U))
-        return total.astype(float)
+            A, U, b = (Extended(part[start : start + block]) for part in (self.A, self.U, self.b))
+            residual = b - A @ unknowns - U @ Vtx
+            total += A.adjoint() @ residual + V @ (U.adjoint() @ residual)
+        return total.rounded
 
 
 def gaussian(m: int, n: int) -> Array:

@@ -122,7 +122,7 @@ def leave_groups_out(run: Run) -> Iterator[Table]:
         rows,
         "The model has two slopes, and student and lecturer dummies. `leave_out` does every "
         f"group and includes the first fit; the refits are timed on a sample of {len(sample)}. "
-        "Errors are of the slopes on that sample, against solutions refined in long double.",
+        "Errors are of the slopes on that sample, against solutions refined in extended precision.",
     )
 
 

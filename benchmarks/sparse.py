@@ -156,8 +156,9 @@ def _table(title: str, problem: Problem, results: dict[str, Result]) -> Table:
             for name, result in results.items()
         ],
         f"Speed-up and break-even are against {LSMR_PEER} at tolerances of "
-        f"{problems.TOLERANCE:g}. Errors are relative, against a solution refined in long double. "
-        f"Memory is that of a whole process; with only the data it is {_idle(problem)}.",
+        f"{problems.TOLERANCE:g}. Errors are relative, against a solution refined in "
+        "extended precision. Memory is that of a whole process; with only the data it is "
+        f"{_idle(problem)}.",
     )
 
 

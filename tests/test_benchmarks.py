@@ -72,3 +72,8 @@ def test_the_help_needs_no_extra():
     command = [sys.executable, "-c", hide + "runpy.run_module('benchmarks', run_name='__main__')"]
     result = subprocess.run([*command, "--help"], cwd=ROOT, capture_output=True, check=True)
     assert b"--quick" in result.stdout
+
+
+def test_the_benchmarks_load_without_the_module_resource():
+    code = "import sys; sys.modules['resource'] = None; import benchmarks.out_of_core"
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)

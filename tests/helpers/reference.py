@@ -1,16 +1,10 @@
-"""Independent references: LAPACK on the formed matrix, refined in long double."""
+"""Independent references: LAPACK on the formed matrix, refined in extended precision."""
 
 from dataclasses import dataclass
 
 import numpy as np
-import pytest
 
-LONG = np.clongdouble
-
-
-def require_long_double():
-    if np.finfo(np.longdouble).eps > 1e-18:
-        pytest.skip("the reference needs a long double, which is a plain double here")
+from .extended import Extended
 
 
 def H(X):
@@ -51,18 +45,17 @@ class Reference:
     """The promise for ``A + Σ U Vᴴ``, from the SVD of the formed matrix."""
 
     def __init__(self, A, *updates, rcond=None):
-        require_long_double()
         self.eps = float(np.finfo(A.dtype if A.dtype.kind in "fc" else float).eps)
         self.rtol = 1e-12 if self.eps < 1e-12 else 1e-5
         rcond = 32 * self.eps if rcond is None else rcond
-        self.long = A.astype(LONG)
+        self.extended = Extended(A.astype(complex))
         d, self.s = np.linalg.norm(A.astype(complex), axis=0), np.linalg.norm(A.astype(complex), 2)
         for U, V in updates:
             U, V = (X.reshape(len(X), -1).astype(complex) for X in (U, V))
-            self.long = self.long + U.astype(LONG) @ H(V).astype(LONG)
+            self.extended += Extended(U) @ Extended(H(V))
             d = d + np.abs(V) @ np.linalg.norm(U, axis=0)
             self.s += np.linalg.norm(U, axis=0) @ np.linalg.norm(V, axis=0)
-        self.matrix, d = self.long.astype(complex), np.where(d > 0, d, 1)
+        self.matrix, d = self.extended.rounded, np.where(d > 0, d, 1)
         left, scaled, right = np.linalg.svd(self.matrix / d, full_matrices=False)
         threshold = rcond * max(scaled[0], 1)
         k = self.rank = int((scaled > threshold).sum())
@@ -78,15 +71,17 @@ class Reference:
         self.pinv = (H(right[:k]) / np.maximum(sigma[:k], self.sigma)) @ H(left[:, :k])
 
     def solve(self, b, adjoint=False):
-        M, pinv = (H(self.long), H(self.pinv)) if adjoint else (self.long, self.pinv)
-        x = (pinv @ b).astype(LONG)
+        M, Mh, pinv = self.extended, self.extended.adjoint(), self.pinv
+        if adjoint:
+            M, Mh, pinv = Mh, M, H(pinv)
+        x, b = Extended(pinv @ b), Extended(np.asarray(b, complex))
         for _ in range(4 if self.full and self.kappa < 1e14 else 0):
-            r = b - M @ x
-            if M.shape[0] > M.shape[1]:
-                x += pinv @ (H(pinv) @ (H(M) @ r))
+            if pinv.shape[0] < pinv.shape[1]:
+                x += Extended(pinv @ (H(pinv) @ (Mh @ (b - M @ x)).rounded))
             else:  # the least-norm solution is Mᴴz, and this moves x there and onto M x = b
-                x = H(M) @ (H(pinv) @ x) + pinv @ (b - M @ (H(M) @ (H(pinv) @ x)))
-        return x.astype(complex)
+                x = Mh @ (Extended(H(pinv)) @ x)
+                x += Extended(pinv @ (b - M @ x).rounded)
+        return x.rounded
 
     def judge(self, x, b, adjoint=False, rtol=None):
         """Compare one solution with the promised bound."""

@@ -1,5 +1,7 @@
 """Sparse matrices with a known structure, and updates to go with them."""
 
+import warnings
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -28,3 +30,9 @@ def two_way(m, *levels):
     rng = np.random.default_rng(0)
     dummies = [sp.eye_array(k, format="csr")[rng.integers(k, size=m)] for k in levels]
     return sp.hstack(dummies, "csr")
+
+
+def legacy_matrix(A):
+    """Return a ``coo_matrix``, which SciPy is deprecating, or an array once that is gone."""
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        return getattr(sp, "coo_matrix", sp.coo_array)(A)

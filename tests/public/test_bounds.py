@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from benchmarks.quadratic import OPTIMA, as_least_squares
 from tests.helpers import data
+from tests.helpers.sparse import legacy_matrix
 from woodbury_iter import LSQR, PseudoinverseUpdate, edits, factorize, progress
 from woodbury_iter.optimize import _search, lsq_linear, nnls
 from woodbury_iter.optimize._constrained import Point
@@ -171,7 +172,7 @@ def kinds(A, tmp_path):
         "list": (A.tolist, A),
         "integers": (lambda: A.astype(int), A),
         "single": (lambda: A.astype(np.float32), A),
-        "sparse": (lambda: sp.coo_matrix(A), A),
+        "sparse": (lambda: legacy_matrix(A), A),
         "mapped": (mapped, A),
         "dask": (lambda: pytest.importorskip("dask.array").from_array(A, chunks=(30, n)), A),
         "operator": (lambda: aslinearoperator(A), A),

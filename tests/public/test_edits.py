@@ -10,6 +10,7 @@ from woodbury_iter import DenseQR, PseudoinverseUpdate, edits
 from ..helpers.backends import BACKENDS, DIRECT, ROOTED
 from ..helpers.memory import allocating_under
 from ..helpers.reference import H, Reference, random, relative_error, with_spectrum
+from ..helpers.sparse import legacy_matrix
 
 DELETE = edits.delete_rows, edits.delete_columns
 APPEND = edits.append_rows, edits.append_columns
@@ -272,7 +273,7 @@ def test_replacement_broadcasts(new, rng):
     assert relative_error(P @ np.eye(9), np.linalg.pinv(expected)) < 1e-12
 
 
-@pytest.mark.parametrize("form", [sp.csr_array, sp.coo_matrix, np.ndarray.tolist])
+@pytest.mark.parametrize("form", [sp.csr_array, legacy_matrix, np.ndarray.tolist])
 @pytest.mark.parametrize("backend", ["qr", "superlu"])
 def test_new_lines_may_be_sparse_or_lists(backend, form, rng):
     A, B, C = random(rng, 9, 4), random(rng, 2, 4, complex_=True), random(rng, 11, 2, complex_=True)

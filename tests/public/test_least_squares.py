@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import scipy.optimize
-import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
 
@@ -11,6 +10,7 @@ from benchmarks import nonlinear_problems as problems
 from woodbury_iter.optimize import _levenberg_marquardt, least_squares
 
 from ..helpers import data
+from ..helpers.sparse import legacy_matrix
 
 TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 1000}
 T = np.linspace(0, 8, 60)
@@ -29,7 +29,7 @@ def decay_jacobian(x):
 
 JACOBIANS = {
     "dense": decay_jacobian,
-    "sparse": lambda x: sp.coo_matrix(decay_jacobian(x)),
+    "sparse": lambda x: legacy_matrix(decay_jacobian(x)),
     "operator": lambda x: aslinearoperator(decay_jacobian(x)),
     **{scheme: scheme for scheme in ["2-point", "3-point", "cs"]},
 }

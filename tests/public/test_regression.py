@@ -18,6 +18,7 @@ from ..helpers.data import NIST, nist, table
 from ..helpers.designs import DESIGNS, design, forms, mapped, on, refit, some_weights
 from ..helpers.memory import allocating_under
 from ..helpers.reference import relative_error
+from ..helpers.sparse import legacy_matrix
 
 
 def check(model, X, y, tol=1e-9, **options):
@@ -192,7 +193,7 @@ def test_single_precision(rng, kind, ridge, form):
         np.asfortranarray,
         lambda X: X.astype(np.uint8),
         lambda X: X.astype(">f8"),
-        sp.coo_matrix,
+        legacy_matrix,
         sp.csc_array,
         sp.lil_array,
         lambda X: sp.csr_array(X.astype(np.int8)),

@@ -78,7 +78,7 @@ def test_every_solve_without_the_users_preconditioner_warns(rng):
 
 def test_an_unsymmetric_preconditioner_is_dropped_after_one_probe(rng):
     A, calls = sp.vstack([gradient(30), 0.01 * sp.eye_array(900)], "csr"), []
-    G, b = sp.csc_matrix(A.T @ A), random(rng, A.shape[0])
+    G, b = sp.csc_array(A.T @ A), random(rng, A.shape[0])
     factor = spilu(G, drop_tol=0.05)
     M = LinearOperator(G.shape, lambda c: calls.append(1) or factor.solve(c), dtype=float)
     with pytest.warns(LinAlgWarning, match="not Hermitian"):
