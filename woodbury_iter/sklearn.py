@@ -89,8 +89,15 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         for name, value in ("y", y), ("sample_weight", sample_weight):
             refuse_huge(value, name)
             frames.check_aligned(value, name, frames.index_of(X))
+        X, y = frames.computed(X, "X"), frames.plain(y, "y")
         array, y = validate_data(
-            self, X, y, reset=reset, y_numeric=True, multi_output=True, **_ACCEPTED
+            self,
+            frames.plain(X, "X"),
+            y,
+            reset=reset,
+            y_numeric=True,
+            multi_output=True,
+            **_ACCEPTED,
         )
         y = as_array(y, "y")
         if np.isscalar(sample_weight):
@@ -214,7 +221,8 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         refuse_huge(X, "X")
-        return validate_data(self, X, reset=False, **_ACCEPTED) @ self.coef_.T + self.intercept_
+        rows = validate_data(self, frames.plain(X, "X"), reset=False, **_ACCEPTED)
+        return rows @ self.coef_.T + self.intercept_
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

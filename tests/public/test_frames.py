@@ -81,8 +81,8 @@ def test_rows_in_another_order_are_refused(call):
         pa.table({"industry": pa.array([11, 23, 52] * 2).dictionary_encode()}),
     ],
 )
-def test_a_categorical_fitted_as_a_slope_is_warned_of(X):
-    with pytest.warns(UserWarning, match="'industry' is categorical"):
+def test_a_categorical_fitted_as_a_slope_is_refused(X):
+    with pytest.raises(ValueError, match="'industry' is categorical"):
         fit(X, Y)
 
 
@@ -144,33 +144,44 @@ def test_factors_are_matched_by_name(games, frame):
     model, swapped = fit(X, y, absorb=frame(labels)), frame(dict(reversed(labels.items())))
     for each in model, model.extended(X, y, absorb=swapped).without(slice(80)):
         assert_allclose(each.predict(X, absorb=swapped), y - model.residuals)
-    with pytest.warns(UserWarning, match="'host' is taken for the model's factor 'home'"):
-        found = model.predict(X, absorb=frame({"away": labels["away"], "host": labels["home"]}))
-    assert_allclose(found, y - model.residuals)
+    with pytest.raises(ValueError, match="'host' in place of the model's factor 'home'"):
+        model.predict(X, absorb=frame({"away": labels["away"], "host": labels["home"]}))
     unnamed = pd.DataFrame(np.column_stack(list(labels.values())))
     assert_allclose(model.predict(X, absorb=unnamed), y - model.residuals)
 
 
-def test_a_square_list_of_labels_is_read_as_factors_with_a_warning(games):
+@pytest.mark.parametrize("part", [list, tuple, np.array, pd.Series, pl.Series, pa.array])
+def test_a_square_list_of_labels_is_refused_where_it_could_be_rows(games, part):
     X, y, labels = games
     model = fit(X, y, absorb=pd.DataFrame(labels))
-    expected = model.predict(X[:2], absorb=[np.array([0, 1]), np.array([2, 3])])
-    with pytest.warns(UserWarning, match="read as a factor, not as a row"):
-        assert_allclose(model.predict(X[:2], absorb=[(0, 1), (2, 3)]), expected)
-    with pytest.warns(UserWarning, match="read as a factor, not as a row"):
-        model.extended(X[:2], y[:2], absorb=[[0, 1], [2, 3]])
     years = fit(X, y, absorb=[labels["home"], 2000 + labels["away"]])
-    assert_allclose(years.predict(X[:2], absorb=[[0, 1], [2002, 2003]]), expected)
-    with pytest.warns(UserWarning, match="read as a factor, not as a row"):
-        years.predict(X[:2], absorb=list(np.array([[0, 2002], [1, 2003]])))
+    for each, rows in [
+        (model, [[0, 1], [2, 3]]),
+        (model, [[0, 1], [99, 3]]),
+        (years, [[0, 2002], [1, 2003]]),
+    ]:
+        with pytest.raises(ValueError, match="factors or rows"):
+            each.predict(X[:2], absorb=list(map(part, rows)))
+        with pytest.raises(ValueError, match="factors or rows"):
+            each.extended(X[:2], y[:2], absorb=list(map(part, rows)))
+
+    expected = model.predict(X[:2], absorb=np.array([[0, 1], [1, 3]]))
+    assert_allclose(model.predict(X[:2], absorb=[part([0, 1]), part([1, 3])]), expected)
+    assert_allclose(years.predict(X[:2], absorb=[part([0, 1]), part([2001, 2003])]), expected)
+
+
+def test_named_series_are_factors(games):
+    X, y, labels = games
+    model, new = fit(X, y, absorb=pd.DataFrame(labels)), pd.DataFrame(labels)[:2]
+    assert_allclose(model.predict(X[:2], absorb=[new.home, new.away]), (y - model.residuals)[:2])
 
 
 def test_integers_that_name_columns(rng):
     X, y = rng.standard_normal((20, 3)), rng.standard_normal(20)
     model = fit(pd.DataFrame(X, columns=[1, 2, 2015]), y, intercept=False)
     for ambiguous in 1, [1], pd.Index([1]):
-        with pytest.warns(UserWarning, match="columns is read as positions"):
-            assert model.summary(columns=ambiguous).names == (2,)
+        with pytest.raises(ValueError, match="as names than as positions"):
+            model.summary(columns=ambiguous)
     assert model.summary(columns=[0, 1]).names == (1, 2)
     assert model.summary(columns=[2015, 1]).names == (2015, 1)
     assert model.summary(columns=[True, True, True]).names == (1, 2, 2015)
@@ -180,10 +191,71 @@ def test_integers_that_name_columns(rng):
 def test_an_index_that_is_not_the_positions(rng):
     X, y = pd.DataFrame(rng.standard_normal((20, 1))), rng.standard_normal(20)
     shorter = fit(X, y).without(X.index[:3])
-    expected = shorter.without([5]).coef
-    for labels in X.index[[5]], pd.Series([5]):
-        with pytest.warns(UserWarning, match="rows is read as positions"):
-            assert_allclose(shorter.without(labels).coef, expected)
+    for labels in X.index[[5]], pd.Series([5]), X.index[[19]], X.index[[0]]:
+        with pytest.raises(ValueError, match=r"X\.index\.isin\(rows\)"):
+            shorter.without(labels)
+    with pytest.raises(ValueError, match="as labels than as positions"):
+        fit(X.set_axis(2 * list(range(10))), y).without(pd.Index([5]))
+
+
+@pytest.mark.parametrize("index", [list("abcdef"), pd.date_range("2020", periods=6), range(6)])
+def test_integers_from_pandas_with_one_reading_are_positions(index):
+    model = fit(pd.DataFrame(COLUMNS, index), Y**2)
+    assert_allclose(model.without(pd.Series([4, 1])).coef, model.without([1, 4]).coef)
+
+
+def test_two_categories_beside_a_missing_one_are_a_dummy():
+    X = pd.DataFrame({"treated": pd.Categorical([0, 1, None, 0, 1])})
+    assert_allclose(fit(X, [1, 3, 9, 1, 3], missing="drop").coef, [2])
+
+
+def arrow_series(values):
+    return pd.Series(pd.arrays.ArrowExtensionArray(values))
+
+
+@pytest.mark.parametrize("nulls", ["mask", "encode"])
+@pytest.mark.parametrize("holder", [lambda a: a, lambda a: pa.chunked_array([a]), arrow_series])
+def test_a_null_in_an_arrow_dictionary_is_missing(holder, nulls):
+    encoded = pa.array([None, 1.0, 2.0, 2.0, 1.0]).dictionary_encode(nulls)
+    column, x = holder(encoded), np.array([[9.0], [1], [2], [2], [1]])
+    for call in [
+        lambda: fit(x, column),
+        lambda: fit(column, x),
+        lambda: fit(x, x, weights=column),
+        lambda: fit(x, x, absorb=column),
+        lambda: lstsq(x, column),
+        lambda: lstsq(pa.table({"a": pa.chunked_array([encoded])}), x),
+        lambda: WoodburyRegressor().fit(x, pa.chunked_array([encoded])),
+    ]:
+        with pytest.raises(ValueError, match=r"missing|NaN"):
+            call()
+    assert_allclose(fit(x, column, missing="drop").coef, [1])
+    assert_allclose(fit(column, x, missing="drop").coef, [1])
+    assert len(fit(x, x, absorb=column, missing="drop").effects[0]) == 2
+
+
+LABEL_HOLDERS = {
+    "list": list,
+    "list with NaN": lambda labels: [np.nan, *map(np.int64, labels[1:])],
+    "series": lambda labels: pd.Series(labels, dtype="Int64"),
+    "index": lambda labels: pd.Index(labels, dtype="UInt64"),
+    "array": lambda labels: pd.array(labels, dtype="Int64"),
+    "categorical": lambda labels: pd.Categorical(pd.array(labels, dtype="Int64")),
+    "arrow index": lambda labels: pd.Index(labels, dtype="int64[pyarrow]"),
+    "arrow": pa.array,
+    "arrow dictionary": lambda labels: pa.chunked_array([labels]).dictionary_encode(),
+    "arrow dictionary in pandas": lambda labels: arrow_series(pa.array(labels).dictionary_encode()),
+    "polars": pl.Series,
+}
+
+
+@pytest.mark.parametrize("holder", LABEL_HOLDERS)
+def test_large_labels_stay_distinct_beside_a_missing_one(holder, rng):
+    group = rng.integers(5, size=60)
+    x, labels = group + rng.standard_normal(60), [None, *(2**60 + group[1:]).tolist()]
+    model = fit(x[:, None], x + 3 * group, absorb=LABEL_HOLDERS[holder](labels), missing="drop")
+    assert_allclose(model.coef, [1])
+    assert set(model.effects[0]) == set(labels[1:])
 
 
 @pytest.mark.parametrize(("own", "new"), [("f4", "f8"), ("f8", "f4")])
@@ -204,12 +276,12 @@ def test_labels_match_across_precisions(games, own, new):
 @pytest.mark.parametrize(
     ("own", "new"), [(int, str), (str, int), (str, "S"), ("M8[D]", str), ("M8[ns]", int)]
 )
-def test_labels_of_another_type_are_warned_of(games, own, new):
+def test_labels_of_another_type_are_refused(games, own, new):
     X, y, labels = games
     known = (2000 + labels["home"]).astype(own)
     other = known.astype(new)[:5] if own != "M8[ns]" else np.arange(5)
-    with pytest.warns(UserWarning, match="none of the labels in absorb matched"):
-        assert np.isnan(fit(X, y, absorb=known).predict(X[:5], absorb=other)).all()
+    with pytest.raises(ValueError, match="none of the labels in absorb matched"):
+        fit(X, y, absorb=known).predict(X[:5], absorb=other)
 
 
 @pytest.mark.parametrize("fill", [pd.NA, np.nan, 2.0, 0.0])

@@ -21,6 +21,7 @@ from dask.delayed import delayed
 
 from .._support.linalg import Array, double, norms
 from .base import Matrix, Rows, T
+from .frames import check_chunk
 from .stored import Dense, Sparse, selected_type
 from .updated import LowRank
 
@@ -92,8 +93,10 @@ class _Source:
                 )
 
 
-def _read(key: tuple[str, int], dtype: np.dtype[Any], *chunks: Any) -> _Result:
+def _read(name: str, key: tuple[str, int], dtype: np.dtype[Any], *chunks: Any) -> _Result:
     """Return a block row, with fixed random combinations of its rows as the fingerprint."""
+    for chunk in chunks:  # the type that Dask declares may be wrong
+        check_chunk(chunk, name)
     piece = _wrap(dtype, *chunks)
     combinations = 2 if piece.shape[1] < NARROW else 1
     weights = np.random.default_rng(0).random((piece.shape[0], combinations)) - 0.5
@@ -131,7 +134,7 @@ class Chunked(Matrix):
     @classmethod
     def from_dask(cls, array: Any, dtype: np.dtype[Any], name: str) -> Chunked:
         source, rows = _Source(name, dtype), enumerate(array.to_delayed())
-        pieces = [_later(partial(_read, (source.token, i), dtype), *row) for i, row in rows]
+        pieces = [_later(partial(_read, name, (source.token, i), dtype), *row) for i, row in rows]
         return cls(pieces, np.cumsum([0, *array.chunks[0]]), array.shape[1], dtype, source)
 
     def _values(self, tasks: Sequence[Any], *beside: Matrix) -> list[Any]:

@@ -1,5 +1,6 @@
 """What pandas, polars, Arrow, xarray and Dask objects hold, found without importing them."""
 
+import re
 import sys
 from numbers import Number
 from typing import Any
@@ -8,6 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._support.linalg import Array
+
+# Dask's names for the tasks that move a frame's rows between partitions. The resulting order of
+# rows depends on timing, and on which columns are selected. A persisted frame has no such tasks.
+SHUFFLES = re.compile(
+    "shuffle-(partition|transfer)|split-(task|simple)shuffle|inter-broadcastjoin|hash-join-transfer"
+)
+# From this size on, a double cannot tell neighbouring integers apart.
+EXACT_INTEGERS = 2.0**53
 
 
 def _is(value: Any, module: str, *names: str) -> bool:
@@ -27,16 +36,64 @@ def is_dask(value: Any) -> bool:
     return is_dask_array(_unlabelled(value)) or _is(value, "dask.dataframe", "DataFrame", "Series")
 
 
+def check_chunk(chunk: Any, name: str) -> None:
+    """Refuse a chunk of a Dask array that is neither NumPy's nor SciPy's."""
+    if not (isinstance(chunk, np.ndarray) or sp.issparse(chunk)):
+        raise TypeError(
+            f"{name} has chunks of type {type(chunk).__name__}; convert them with "
+            f"{name}.map_blocks to NumPy arrays or SciPy sparse arrays"
+        )
+
+
+def _check_dask(value: Any, name: str) -> None:
+    """Refuse a Dask collection with unknown chunks, or with rows that come in no fixed order.
+
+    Such rows cannot be paired with those of any other argument, or of a second pass.
+    """
+    if is_dask_array(value):
+        check_chunk(value._meta, name)
+    graph = (value if is_dask_array(value) else value.optimize()).__dask_graph__()
+    if any(SHUFFLES.match(str(key[0])) for key in graph if isinstance(key, tuple)):
+        raise ValueError(
+            f"{name} comes from a Dask merge, sort or shuffle, whose order of rows can differ "
+            "in each run; call frame = frame.persist() first, and take every argument from that"
+        )
+
+
+def computed(value: Any, name: str) -> Any:
+    """Bring whatever `is_dask` into memory, and return anything else as it is."""
+    if not is_dask(value):
+        return value
+    _check_dask(_unlabelled(value), name)
+    return value.compute()
+
+
+def _decoded(column: Any) -> Any:
+    """Undo Arrow's dictionary encoding, in which NumPy would take a null for another value."""
+    is_encoded = _is(column, "pyarrow", "Array", "ChunkedArray") and is_categorical(column)
+    return column.cast(column.type.value_type) if is_encoded else column
+
+
+def plain(value: Any, name: str) -> Any:
+    """Return what ``np.asarray`` can convert without mixing up rows or losing nulls."""
+    if _is(value, "pyarrow", "Table", "RecordBatch"):
+        return value.from_arrays(list(map(_decoded, value.columns)), value.column_names)
+    return _decoded(computed(value, name))
+
+
 def as_dask_array(value: Any, name: str) -> Any:
     """Convert whatever `is_dask`, reading no more than the lengths of a frame's partitions."""
-    if is_dask_array(_unlabelled(value)):
-        return _unlabelled(value)
+    _check_dask(value := _unlabelled(value), name)
+    if is_dask_array(value):
+        return value
     dtypes = list(value.dtypes) if value.ndim == 2 else [value.dtype]
     dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in dtypes]
     if not all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in dtypes):
         raise TypeError(f"{name} must be numeric, but has dtypes {', '.join(map(str, dtypes))}")
     dtype = np.result_type(*dtypes)
-    return value.astype(dtype if dtype.kind in "fc" else float).to_dask_array(lengths=True)
+    # Optimising may join the partitions of a Parquet frame, so it must precede counting their rows.
+    value = value.astype(dtype if dtype.kind in "fc" else float).optimize()
+    return value.to_dask_array(lengths=True)
 
 
 def columns(value: Any) -> list[tuple[Any, Any]] | None:
@@ -62,9 +119,17 @@ def is_made_up(name: Any) -> bool:
     return name is None or name == "" or str(name).removeprefix("column_").isdigit()
 
 
-def may_be_row_labels(value: Any) -> bool:
-    """Tell integers from pandas, such as ``frame.index[mask]`` and ``idxmax`` give."""
-    return _is(value, "pandas", "Index", "Series") and value.dtype.kind in "iu"
+def check_positions(rows: Any, index: Any) -> None:
+    """Refuse integers from pandas that pick other rows as labels of ``index`` than as positions."""
+    if index is None or not (_is(rows, "pandas", "Index", "Series") and rows.dtype.kind in "iu"):
+        return
+    labels = index.get_level_values(0)
+    by_label = np.flatnonzero(labels.isin(rows))
+    if (len(by_label) or labels.dtype.kind in "iuf") and set(by_label) != set(rows):
+        raise ValueError(
+            "rows comes from pandas, and picks other rows as labels than as positions; pass "
+            "X.index.isin(rows) to remove rows by label, or rows.to_numpy() to do so by position"
+        )
 
 
 def is_series(value: Any) -> bool:
@@ -82,13 +147,9 @@ def index_of(value: Any) -> Any:
     return value.index if _is(value, "pandas", "DataFrame", "Series") else None
 
 
-def _type_name(column: Any) -> str:
-    is_arrow = _is(column, "pyarrow", "Array", "ChunkedArray")
-    return str(column.type if is_arrow else column.dtype).lower()
-
-
 def is_categorical(column: Any) -> bool:
-    return _type_name(column).startswith(("categor", "dictionary", "enum"))
+    dtype = column.type if _is(column, "pyarrow", "Array", "ChunkedArray") else column.dtype
+    return str(dtype).lower().startswith(("categor", "dictionary", "enum"))
 
 
 def _is_sparse(dtype: Any) -> bool:
@@ -134,17 +195,14 @@ def check_aligned(value: Any, name: str, index: Any) -> None:
 
 
 def label_array(column: Any) -> Array:
-    """Return a column as an array. Integers beside missing ones stay exact, as objects."""
-    if is_series(column) and _type_name(column).startswith(("float", "double")):
-        return np.asarray(column)
-    if _is(column, "pyarrow", "Array", "ChunkedArray"):
-        return np.array(column.to_pylist(), object) if column.null_count else np.asarray(column)
-    if _is(column, "polars", "Series") and column.null_count():
-        return np.array(column.to_list(), object)
-    if (
-        _is(column, "pandas", "Series")
-        and not isinstance(column.dtype, np.dtype)
-        and column.hasnans
-    ):
-        return column.to_numpy(object)
-    return np.asarray(column)
+    """Return a column as an array, of objects where NumPy's own conversion would merge labels.
+
+    NumPy turns integers into floats beside a missing value, and NaN into text beside text.
+    """
+    array = np.asarray(column)
+    if isinstance(column, list | tuple) and array.dtype.kind in "US":
+        return np.array(column, object)
+    if array.dtype != float or not (np.abs(array) >= EXACT_INTEGERS).any():
+        return array
+    items = column.to_pylist() if _is(column, "pyarrow", "Array", "ChunkedArray") else column
+    return np.array([each.item() if hasattr(each, "item") else each for each in items], object)

@@ -68,6 +68,7 @@ def as_array(value: Any, name: str) -> Array:
             _require_room(value.shape, name)
         elif isinstance(value, range):  # len() fails beyond sys.maxsize
             _require_room((len(value[: sys.maxsize]),), name)
+        value = frames.plain(value, name)
     try:
         array = value.toarray() if sp.issparse(value) else np.asarray(value)
     except ValueError as error:
@@ -123,7 +124,7 @@ def as_block(
     elif is_dask(value):
         if frames.is_dask_array(value):
             _require_room(value.shape, name)
-        value = value.compute()
+        value = frames.computed(value, name)
     if frames.is_sparse(value):
         parts = [frames.entries(column) for _, column in value.items()]
         value = frames.assemble([(rows, as_array(v, name)) for rows, v in parts], len(value))

@@ -17,7 +17,6 @@ from .._matrices.patch import Edit
 from .._matrices.stored import Dense, Sparse
 from .._methods.rank_rule import ENTRY_ROUNDING, NOISE
 from .._support.linalg import EPS, Array
-from .._support.results import warn
 from ._labels import Labels, as_labels, is_missing
 from ._sizes import refuse_huge
 
@@ -50,7 +49,7 @@ def with_nan(value: Any, name: str) -> Any:
     refuse_huge(value, name)
     if np.ma.is_masked(value):
         return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
-    array = np.asarray(value)
+    array = np.asarray(value := frames.plain(value, name))
     return (
         np.where(np.vectorize(is_missing, [bool])(array), np.nan, array)
         if array.dtype == object
@@ -74,12 +73,13 @@ def _from_columns(columns: list[tuple[Any, Any]], drop: bool) -> tuple[Any, Arra
     parts = []
     for name, column in columns:
         rows, values = frames.entries(column)
-        parts.append((rows, as_vector(values, f"X's column {name!r}", drop=drop)))
-        if frames.is_categorical(column) and len(np.unique(parts[-1][1])) > 2:
-            warn(
-                f"X's column {name!r} is categorical, but is fitted as one slope; give it as "
-                "dummies, or convert it to numbers if a slope is meant",
-                UserWarning,
+        values = as_vector(values, f"X's column {name!r}", drop=drop)
+        parts.append((rows, values))
+        # With two categories, a slope and a dummy give the same fit.
+        if frames.is_categorical(column) and len(np.unique(values[~np.isnan(values)])) > 2:
+            raise ValueError(
+                f"X's column {name!r} is categorical; give it as dummies or in absorb for an "
+                "effect of each category, or convert it to numbers for one slope"
             )
     single = np.array([values.dtype == np.float32 for _, values in parts])
     return frames.assemble(parts, len(columns[0][1])), single & ~single.all()
@@ -94,7 +94,7 @@ def as_design(
     """
     if frames.is_dask_array(X) or hasattr(X, "matvec"):
         raise TypeError(f"X must be an array, memory map, frame or sparse, not {type(X).__name__}")
-    X = X.compute() if frames.is_dask(X) else X
+    X = frames.computed(X, "X")
     parts, index, names, coarse = frames.columns(X), frames.index_of(X), None, None
     if frames.is_series(X) and columns in (None, 1):
         parts = [(getattr(X, "name", None), X)]

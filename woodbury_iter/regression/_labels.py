@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from datetime import date
 from numbers import Number
@@ -11,7 +12,6 @@ import numpy as np
 
 from .._matrices import frames
 from .._support.linalg import Array
-from .._support.results import warn
 from ._sizes import refuse_huge
 
 # Integers are counted instead of sorted if their range is at most this many times their number.
@@ -37,16 +37,15 @@ class Labels(NamedTuple):
         own, new = map(_keys, _comparable(self.levels, other.levels))
         known = dict(zip(own, range(self.size), strict=True))
         if known.keys().isdisjoint(new):
-            self._warn_of_type(other)
+            self._check_type(other)
         return np.array([known.get(key, -1) for key in new] + [-1])[other.codes]
 
-    def _warn_of_type(self, other: Labels) -> None:
+    def _check_type(self, other: Labels) -> None:
         types = [_type_name(each.levels[0]) for each in (self, other) if each.size]
         if len(set(types)) > 1:
-            warn(
+            raise ValueError(
                 f"none of the labels in absorb matched: the model's are of type {types[0]}, "
-                f"and these of type {types[1]}",
-                UserWarning,
+                f"and these of type {types[1]}; convert them to the model's type"
             )
 
     def extended(self, other: Labels) -> Labels:
@@ -55,7 +54,7 @@ class Labels(NamedTuple):
         except TypeError as error:
             raise ValueError("absorb must hold labels of the same type as the model's") from error
         if both.size == self.size + other.size:
-            self._warn_of_type(other)
+            self._check_type(other)
         own, new = (np.append(part, -1) for part in np.split(both.codes, [self.size]))
         return Labels(np.append(own[self.codes], new[other.codes]), both.levels, self.name)
 
@@ -124,7 +123,7 @@ def _coded(values: Array) -> Labels:
 
 
 def _one(column: Any, name: str, m: int, index: Any) -> Labels:
-    frames.check_aligned(column, name, index)
+    frames.check_aligned(column := frames.plain(column, name), name, index)
     if getattr(column, "nlevels", 1) > 1:
         raise TypeError(f"{name} is a MultiIndex; pass its to_frame(), or one of its levels")
     categorical = getattr(getattr(column, "array", column), "categories", None)
@@ -138,8 +137,6 @@ def _one(column: Any, name: str, m: int, index: Any) -> Labels:
         values = np.atleast_1d(frames.label_array(column))
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from error
-    if isinstance(column, list | tuple) and values.dtype.kind in "US":  # NaN among text
-        values = np.array(column, object)
     if values.shape != (m,):
         raise ValueError(f"{name} must hold one label for each of {m} rows, not {values.shape}")
     try:
@@ -151,25 +148,24 @@ def _one(column: Any, name: str, m: int, index: Any) -> Labels:
     return labels
 
 
-def _warn_if_rows(square: Sequence[Any], name: str, factors: Sequence[Labels]) -> None:
-    """Warn if k sequences of k labels could be rows, judging by how many ``factors`` would know.
+def _check_not_rows(square: Sequence[Any], name: str, k: int, factors: Sequence[Labels]) -> None:
+    """Refuse k sequences of k labels, unless it is clear that they are factors and not rows.
 
-    Arrays are the usual form of factors, so they get the benefit of a tie.
+    It is clear if they have names, or if ``factors`` know the labels in question only that way.
     """
-    given = [tuple(np.asarray(part, object)) for part in square]
-    transposed = list(zip(*given, strict=True))
-    known = [set(each.keys()) for each in factors]
-    as_factors, as_rows = (
-        sum(label in keys for part, keys in zip(parts, known, strict=False) for label in part)
-        for parts in (given, transposed)
-    )
-    are_lists = isinstance(square[0], list | tuple)
-    if as_rows > as_factors or (as_rows == as_factors and are_lists and given != transposed):
-        warn(
-            f"{name} holds {len(given)} lists of as many labels, and each list is read as a "
-            "factor, not as a row; to be clear, pass a frame, a 2-D array of rows, or a list "
-            "with an array for each factor",
-            UserWarning,
+    titles = [getattr(part, "name", None) for part in square]
+    if all(isinstance(title, str) and not frames.is_made_up(title) for title in titles):
+        return
+    given = [_one(part, name, k, None) for part in square]
+    table = [[[*each.keys(), None][code] for code in each.codes] for each in given]
+    differing = [(i, j) for i, j in np.ndindex(k, k) if table[i][j] != table[j][i]]
+    known = defaultdict(set, enumerate(set(each.keys()) for each in factors))
+    fits_factors = any(table[i][j] in known[i] for i, j in differing)
+    fits_rows = any(table[i][j] in known[j] for i, j in differing)
+    if differing and (fits_rows or not fits_factors):
+        raise ValueError(
+            f"{name} holds {k} sequences of as many labels, which could be factors or "
+            "rows; pass a frame, or a 2-D array with a column for each factor"
         )
 
 
@@ -181,7 +177,10 @@ def _in_order_of(factors: Sequence[Labels], given: list[Labels]) -> list[Labels]
     result = [given[new.index(name)] if name in shared else next(rest) for name in own]
     for name, each in zip(own, result, strict=True):
         if name != each.name and not (frames.is_made_up(name) or frames.is_made_up(each.name)):
-            warn(f"absorb's {each.name!r} is taken for the model's factor {name!r}", UserWarning)
+            raise ValueError(
+                f"absorb has {each.name!r} in place of the model's factor {name!r}; rename it, "
+                "or pass arrays without names to match the factors by position"
+            )
     return result
 
 
@@ -197,7 +196,7 @@ def as_labels(
     Further labels for the factors ``like`` are returned in the order of those.
     """
     refuse_huge(value, name)
-    if (named := frames.columns(value)) is not None:
+    if (named := frames.columns(value := frames.computed(value, name))) is not None:
         parts = [column for _, column in named]
     elif isinstance(value, np.ndarray) and value.ndim == 2:
         parts = list(value.T)
@@ -207,8 +206,8 @@ def as_labels(
             parts = list(zip(*value, strict=True)) if by_rows else list(value)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must hold equally many labels in each row") from error
-        if not by_rows and len(value) == m and all(np.shape(part) == (m,) for part in value):
-            _warn_if_rows(value, name, like)
+        if not by_rows and len(value) == m:
+            _check_not_rows(value, name, m, like)
     elif isinstance(value, list | tuple) and m == 1:
         parts = [[label] for label in value]
     else:

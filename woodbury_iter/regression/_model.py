@@ -15,7 +15,6 @@ from .._matrices import frames
 from .._matrices.inputs import as_index, as_number, check_choice
 from .._support import memory
 from .._support.linalg import Array
-from .._support.results import warn
 from . import _influence as influence
 from ._absorbed import Absorbed
 from ._covariance import KINDS, Covariance
@@ -232,7 +231,8 @@ class Model:
         Parameters
         ----------
         rows : int, array_like of int or bool, or slice
-            The rows to remove, by position. At least one must remain.
+            The rows to remove, by position. At least one must remain. Integers from pandas are
+            refused if they pick other rows as labels.
 
         Returns
         -------
@@ -246,17 +246,10 @@ class Model:
         >>> model.without([3]).coef.round(12)
         array([1.5])
         """
-        m, index, given = len(self._data.y), self._data.index, rows
+        m, index = len(self._data.y), self._data.index
         frames.check_aligned(rows, "rows", index)
+        frames.check_positions(rows, index)
         rows = np.unique(as_index(rows, m, "rows"))
-        has_labels = index is not None and frames.may_be_row_labels(given)
-        if has_labels and set(index[rows]) != set(given):
-            warn(
-                "rows is read as positions, but comes from pandas, and the model's rows at those "
-                "positions have other labels; pass X.index.isin(rows) to remove rows by label, "
-                "or rows.to_numpy() to remove them by position",
-                UserWarning,
-            )
         if len(rows) == m:
             raise ValueError(f"rows selects all {m}; at least one must remain")
         return Model(self._fitted.without(rows)) if len(rows) else self
@@ -325,10 +318,9 @@ class Model:
                 raise
         else:
             if by_name and by_name != positions.tolist():
-                warn(
-                    "columns is read as positions, but its integers are also the names of other "
-                    "columns of X; to be clear, pass a mask such as X.columns.isin(names)",
-                    UserWarning,
+                raise ValueError(
+                    "columns holds integers that pick other columns of X as names than as "
+                    "positions; pass a mask, such as X.columns.isin(names), or a slice"
                 )
             return positions
         if len(known) < len(names) and (twice := [name for name in given if names.count(name) > 1]):
