@@ -305,6 +305,34 @@ def test_precise_data_are_hardly_damped(rng):
     assert relative_error(choose_damp(A, A @ x + 1e-8 * random(rng, 200)).x, x) < 1e-8
 
 
+@any_end
+@pytest.mark.parametrize("n", [16, 40])
+def test_a_square_well_posed_problem_keeps_its_least_score(n):
+    for rng in map(np.random.default_rng, range(20)):
+        A, x = random(rng, n, n), random(rng, n)
+        choice = choose_damp(A, A @ x + 1e-8 * random(rng, n))
+        assert choice.damp == choice.damps[choice.scores.argmin()]
+
+
+@pytest.mark.parametrize(
+    ("m", "n", "width", "order", "damps"),
+    [
+        (64, 64, 0.05, 0, None),
+        (64, 64, 0.05, 2, None),
+        (32, 32, 0.1, 0, None),
+        (40, 64, 0.05, 0, None),
+        (64, 64, 0.05, 0, np.geomspace(1e-14, 10, 46)),
+    ],
+)
+def test_gcv_passes_over_its_spurious_minimum(m, n, width, order, damps):
+    t = np.linspace(0, 1, n)
+    A = np.exp(-(((np.linspace(0, 1, m)[:, None] - t) / width) ** 2))
+    A, x, L = A / A.sum(axis=1).max(), np.sin(5 * t) + t, differences(n, order) if order else None
+    for rng in map(np.random.default_rng, range(20)):
+        choice = choose_damp(A, A @ x + 0.01 * random(rng, m), penalty=L, damps=damps)
+        assert relative_error(choice.x, x) < 2
+
+
 def test_a_candidate_beyond_a_sparse_factor_has_no_score(large, rng):
     y, L = np.sin(np.arange(200) / 10) + 0.1 * random(rng, 200), differences(200, 2)
     with pytest.warns(UserWarning, match="1 of the damps have the score NaN"):

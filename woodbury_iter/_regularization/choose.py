@@ -142,6 +142,8 @@ def choose_damp(
         The score to minimise. For ``r = b − Â x`` and ``Â x = H b``, these are
         ``m ‖r‖² / (m − trace H)²``, minus the curvature of ``(log ‖r‖, log ‖L x‖)``, and
         ``|‖r‖ − noise|``. For a large operator the trace is estimated, with a fixed seed.
+        A minimum of GCV that nearly interpolates the data yields to a much smoother local minimum,
+        unless its score is significantly lower.
     noise : float, optional
         The norm of the error in ``b``, which ``"discrepancy"`` needs.
     damps : (k,) array_like, optional

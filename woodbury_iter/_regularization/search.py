@@ -7,6 +7,7 @@ from itertools import zip_longest
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
+from scipy.special import chdtri
 
 from .._support.progress import tracked
 from .family import Family, Point
@@ -26,6 +27,12 @@ PATIENCE = 4
 MINIMUM_TOLERANCE, ROOT_TOLERANCE = 1e-3, 1e-9
 # Scores that differ by less than this share, beyond their errors, are equal.
 TIE = 1e-10
+# The confidence of the upper bounds by which the minima of GCV are compared. A spurious minimum
+# gets through about as often as such a bound fails.
+CONFIDENCE = 0.9999
+# A solution is suspected of being noise only if ‖L x‖ is this many times that at another minimum.
+# Most of it then consists of what the other minimum takes for noise.
+AMPLIFICATION = 2
 
 
 def curvature(point: Point, damp: float) -> float:
@@ -71,7 +78,28 @@ class Search:
         return sorted(damp for damp in self.points if not np.isnan(self.score(damp)))
 
     def best(self) -> float:
-        return min(self.known(), key=self.score)
+        """Return the candidate of least score, unless that is a spurious minimum of GCV.
+
+        A nearly interpolating fit estimates the noise from a few components of ``b``, which may be
+        small by chance. It yields to a much smoother local minimum with a lower `_upper_bound`.
+        """
+        known = self.known()
+        least = min(known, key=self.score)
+        if self.family.method != "gcv":
+            return least
+        limit = self.points[least].penalty_norm / AMPLIFICATION
+        rivals = [
+            damp
+            for below, damp, above in zip(known, known[1:], known[2:], strict=False)
+            if self.score(below) > self.score(damp) < self.score(above)
+            and self.points[damp].penalty_norm < limit
+        ]
+        return min([least, *rivals], key=self._upper_bound)
+
+    def _upper_bound(self, damp: float) -> float:
+        """Return a confidence bound on the expected GCV score, whose ``‖r‖²`` is about χ²."""
+        freedom = max(self.points[damp].freedom, 1.0)
+        return self.score(damp) * freedom / chdtri(freedom, CONFIDENCE)
 
     def end(self) -> str:
         """Name the end of the candidates that is as good as the best one, if there is one."""
