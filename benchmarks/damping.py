@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from woodbury_iter import PseudoinverseUpdate, SparseCholesky, choose_damp
-from woodbury_iter._backends.cholesky.selected import SelectedInverse
+from woodbury_iter._sparse.selected import SelectedInverse
 
 from .harness import ENGINES, Run, installed
 from .loops import grid, noise

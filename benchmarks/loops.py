@@ -24,7 +24,7 @@ from woodbury_iter import (
     lstsq,
     regression,
 )
-from woodbury_iter._methods.square_root import qr
+from woodbury_iter._factors import qr
 
 from .harness import Run, allocated, progress
 from .problems import Array, Problem, error, gaussian, opposed, twins

@@ -33,7 +33,7 @@ def circulant(eigenvalues: NDArray[np.inexact], X: Array) -> Array:
 
 
 class Deconvolution:
-    """An AtASolver: all that it takes is the attribute ``A`` and the method ``solve``."""
+    """An AtASolver: all that it takes is the attribute ``A`` and the method ``solve_gram``."""
 
     def __init__(self, kernel: Array, penalty: float) -> None:
         n = len(kernel)
@@ -46,7 +46,7 @@ class Deconvolution:
             dtype=float,
         )
 
-    def solve(self, C: Array) -> Array:
+    def solve_gram(self, C: Array) -> Array:
         """Return (AᵀA)⁻¹ C."""
         return circulant(1 / self.gram_eigenvalues, C)
 

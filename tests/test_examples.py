@@ -158,7 +158,7 @@ class TestCustomBackend:
         solver = load("custom_backend").Deconvolution(rng.random(n), 0.1)
         assert isinstance(solver, AtASolver)
         A, b = np.column_stack([solver.A @ e for e in np.eye(n)]), rng.standard_normal(2 * n - 2)
-        assert_allclose(solver.solve(A.T @ A), np.eye(n), atol=1e-11)
+        assert_allclose(solver.solve_gram(A.T @ A), np.eye(n), atol=1e-11)
         expected = np.linalg.lstsq(np.delete(A, [1, 5], axis=0), b)[0]
         assert_allclose(edits.delete_rows(solver, [1, 5]) @ b, expected, atol=1e-10)
 

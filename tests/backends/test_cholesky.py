@@ -14,8 +14,8 @@ from woodbury_iter import (
     SparseCholesky,
     lstsq,
 )
-from woodbury_iter._backends.cholesky import engines
-from woodbury_iter._backends.cholesky.analysis import analyse, dense_columns
+from woodbury_iter._sparse import cholesky as engines
+from woodbury_iter._sparse.analysis import analyse, dense_columns
 
 from ..helpers import data
 from ..helpers.memory import allocating_under
@@ -55,7 +55,7 @@ def test_dense_rows_are_split_off(engine, rest, rng):
     Reference(A).check(lstsq(solver, b).x, b)
     Reference(A, (U, V)).check(PseudoinverseUpdate(solver, U, V).refactorize() @ b, b)
     gram_inverse = np.linalg.pinv(H(A) @ A, 1e-12)
-    assert relative_error(solver.solve(V), gram_inverse @ V) < 1e-9
+    assert relative_error(solver.solve_gram(V), gram_inverse @ V) < 1e-9
 
 
 @both_engines
@@ -108,9 +108,9 @@ def test_a_mild_update_takes_2r_triangular_solves(engine, rng, monkeypatch):
     kind = engines.Cholmod if engine == "cholmod" else engines.SuperLU
     solve = kind._solve
 
-    def counted(self, X, adjoint):
+    def counted(self, X, is_adjoint):
         columns.append(X.shape[1])
-        return solve(self, X, adjoint)
+        return solve(self, X, is_adjoint)
 
     monkeypatch.setattr(kind, "_solve", counted)
     P = PseudoinverseUpdate(solver, U, V)

@@ -13,8 +13,8 @@ from woodbury_iter import (
     PseudoinverseUpdate,
     lstsq,
 )
-from woodbury_iter._backends.preconditioners.multigrid import default_cycle
-from woodbury_iter._backends.sparsity import narrow
+from woodbury_iter._sparse.multigrid import default_cycle
+from woodbury_iter._sparse.sparsity import narrow
 
 from ..helpers.backends import Counting
 from ..helpers.memory import allocating_under

@@ -5,9 +5,9 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from woodbury_iter._backends.cholesky.analysis import analyse
-from woodbury_iter._backends.cholesky.selected import SelectedInverse, pinned
-from woodbury_iter._backends.sparsity import gram
+from woodbury_iter._sparse.analysis import analyse
+from woodbury_iter._sparse.selected import SelectedInverse
+from woodbury_iter._sparse.sparsity import gram
 
 
 def differences(n):

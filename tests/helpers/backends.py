@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from woodbury_iter import AMG, LSMR, LSQR, DenseQR, Jacobi, Sketch, SparseCholesky
+from woodbury_iter import AMG, LSMR, LSQR, DenseQR, Jacobi, Sketch, SparseCholesky, SparseQR, IncompleteCholesky
 
 
 class Textbook:
@@ -40,6 +40,7 @@ class Counting(LinearOperator):
 ROOTED = {
     "qr": DenseQR,
     "superlu": lambda A, **kw: SparseCholesky(sp.csr_array(A), engine="superlu", **kw),
+    "sparse-qr": lambda A, **kw: SparseQR(sp.csr_array(A), **kw),
     "lsqr-sketch": lambda A, **kw: LSQR(sp.csr_array(A), **kw),
     "lsmr-dct": lambda A, **kw: LSMR(A, preconditioner=Sketch("dct"), **kw),
     "lsqr-gaussian-operator": lambda A, **kw: LSQR(
@@ -53,10 +54,14 @@ ROOTLESS = {
     "lsmr-plain-operator": lambda A, **kw: LSMR(Counting(A), preconditioner=None, **kw),
     "lsmr-jacobi": lambda A, **kw: LSMR(sp.csr_array(A), preconditioner=Jacobi(), **kw),
     "lsqr-amg": lambda A, **kw: LSQR(sp.csr_array(A), preconditioner=AMG(), **kw),
+    "lsqr-incomplete": lambda A, **kw: LSQR(
+        sp.csr_array(A), preconditioner=IncompleteCholesky(), **kw
+    ),
     "custom": Textbook,
 }
 BACKENDS = ROOTED | ROOTLESS
 DIRECT = [name for name in ("qr", "superlu", "cholmod") if name in BACKENDS]
+FACTORED = [*DIRECT, "sparse-qr"]
 
 
 def paired(X):

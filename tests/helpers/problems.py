@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import LinAlgWarning
 
 from woodbury_iter import ConvergenceError, PseudoinverseUpdate, lstsq
-from woodbury_iter._methods import shifted
+from woodbury_iter._factors import verification
 
 from .backends import BACKENDS, ROOTED, paired, real_linear, unpaired
 from .reference import H, Reference, random, with_spectrum
@@ -38,7 +38,7 @@ CHOICES = {
 
 def implicit_null_spaces():
     """Make a Cholesky factor treat any null space as a large one."""
-    return patch.multiple(shifted, SEARCH_WIDTH=0, SEARCH_FLOPS=0)
+    return patch.multiple(verification, SEARCH_WIDTH=0, SEARCH_FLOPS=0)
 
 
 @dataclass(frozen=True)

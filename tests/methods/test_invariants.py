@@ -5,12 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from woodbury_iter._matrices.stored import Dense
-from woodbury_iter._methods.balanced.update import Balanced
-from woodbury_iter._methods.product_form import ProductForm, Reflector
-from woodbury_iter._methods.pseudoinverse import Settings
-from woodbury_iter._methods.square_root.qr import factor_by_qr
-from woodbury_iter._methods.square_root.update import update
-from woodbury_iter._methods.woodbury import Woodbury
+from woodbury_iter._factors.balanced import Balanced
+from woodbury_iter._factors.product_form import ProductForm, Reflector
+from woodbury_iter._factors.base import Settings
+from woodbury_iter._factors.qr import factor_by_qr
+from woodbury_iter._factors.update import update
+from woodbury_iter._factors.woodbury import Woodbury
 
 from ..helpers.reference import H, random, with_spectrum
 
@@ -64,8 +64,8 @@ def test_the_balanced_form_is_definite_and_exact_where_it_can_be(given, exact):
 
 
 def test_an_exchange_swaps_directions_and_has_an_adjoint(given, monkeypatch):
-    monkeypatch.setattr("woodbury_iter._methods.product_form.LOW_RANK_OVERHEAD", -(10**6))
-    monkeypatch.setattr("woodbury_iter._methods.product_form.SMALL", -1)
+    monkeypatch.setattr("woodbury_iter._factors.product_form.LOW_RANK_OVERHEAD", -(10**6))
+    monkeypatch.setattr("woodbury_iter._factors.product_form.SMALL", -1)
     B, X, W = given
     exchanged = ProductForm.of(B).exchange(Reflector(W), X)
     Q = np.linalg.qr(W, mode="complete")[0]

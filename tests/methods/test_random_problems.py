@@ -37,10 +37,10 @@ def test_zero_columns_among_tiny_ones_do_not_swallow_the_solution(seed):
 @pytest.mark.parametrize("seed", range(150))
 def test_small_problems_by_the_methods_for_large_ones(seed, monkeypatch):
     """Chains are never multiplied out, and multigrid has several levels."""
-    monkeypatch.setattr("woodbury_iter._methods.product_form.LOW_RANK_OVERHEAD", -(10**6))
-    monkeypatch.setattr("woodbury_iter._methods.product_form.SMALL", -1)
-    monkeypatch.setattr("woodbury_iter._methods.square_root.update.TINY_RANK", 0)
-    monkeypatch.setattr("woodbury_iter._backends.preconditioners.multigrid.COARSEST", 4)
+    monkeypatch.setattr("woodbury_iter._factors.product_form.LOW_RANK_OVERHEAD", -(10**6))
+    monkeypatch.setattr("woodbury_iter._factors.product_form.SMALL", -1)
+    monkeypatch.setattr("woodbury_iter._factors.update.TINY_RANK", 0)
+    monkeypatch.setattr("woodbury_iter._sparse.multigrid.COARSEST", 4)
     outcome, details = Problem.drawn(seed).outcome()
     assert outcome in ("right", "warned", "raised", "unclear"), f"{outcome}: {details}"
 

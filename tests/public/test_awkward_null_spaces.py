@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 from woodbury_iter import PseudoinverseUpdate, SparseCholesky, edits, lstsq
-from woodbury_iter._backends.cholesky import engines
+from woodbury_iter._sparse import cholesky as engines
 
 from ..helpers.backends import DIRECT
 from ..helpers.problems import implicit_null_spaces
@@ -53,13 +53,12 @@ def either_method(request):
 @pytest.fixture
 def solves(monkeypatch):
     """The widths of the triangular solves."""
-    widths, solve = [], engines.Engine._in_own_type
-
-    def counted(self, X, adjoint):
-        widths.append(X.shape[1])
-        return solve(self, X, adjoint)
-
-    monkeypatch.setattr(engines.Engine, "_in_own_type", counted)
+    widths = []
+    for name in "apply", "apply_adjoint":
+        solve = getattr(engines.Engine, name)
+        monkeypatch.setattr(
+            engines.Engine, name, lambda self, X, f=solve: widths.append(X.shape[1]) or f(self, X)
+        )
     return widths
 
 

@@ -23,7 +23,8 @@ from woodbury_iter import (
     progress,
     regression,
 )
-from woodbury_iter._backends.cholesky import gram as cholesky
+from woodbury_iter._methods.base import Method
+from woodbury_iter._sparse import gram as cholesky
 
 from ..helpers.backends import BACKENDS, DIRECT, ROOTED, Counting, Textbook, paired, real_linear
 from ..helpers.reference import H, conditioned, random, relative_error
@@ -213,7 +214,7 @@ def test_logdet_through_edits(name, n, damp, rng):
 def test_logdet_as_the_rank_falls_and_rises(name, rng, monkeypatch):
     A, new = random(rng, 40, 5) * np.geomspace(1e-2, 1e3, 5), random(rng, 40)
     solver, v = BACKENDS[name](A), np.full(5, 5**-0.5)
-    afresh = counted(monkeypatch, type(solver._problem.fallbacks), "_prepare")
+    afresh = counted(monkeypatch, Method, "build")
     P = PseudoinverseUpdate(solver, -A @ v, v)
     assert P.logdet() == -np.inf
     assert P.update(new, v).logdet() == pytest.approx(

@@ -17,8 +17,9 @@ from woodbury_iter import (
     factorize,
     lstsq,
 )
-from woodbury_iter._backends.cholesky import gram as cholesky
-from woodbury_iter._methods.square_root import embeddings
+from woodbury_iter._methods.base import Method
+from woodbury_iter._sparse import gram as cholesky
+from woodbury_iter._factors import embeddings
 
 from ..helpers.backends import BACKENDS, DIRECT, ROOTED, Counting, paired, real_linear, unpaired
 from ..helpers.memory import allocating_under
@@ -62,7 +63,7 @@ def check(P, A, damp, rng):
 
 def counted(monkeypatch, owner, name):
     calls, original = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *args: calls.append(args) or original(*args))
+    monkeypatch.setattr(owner, name, lambda *args, **more: calls.append(args) or original(*args, **more))
     return calls
 
 
@@ -191,7 +192,7 @@ def test_a_zero_matrix_gives_zero_in_silence(shape):
 def test_a_wide_factor_follows_changes_under_unequal_damping(name, rng, monkeypatch):
     A, damp, row = matrix(rng, "wide", True), damping("vector", 20), random(rng, 20, complex_=True)
     P, (U, V) = PseudoinverseUpdate(BACKENDS[name](A), damp=damp), update_for(rng, A, 2, True)
-    afresh = counted(monkeypatch, type(P._problem.fallbacks), "_prepare")
+    afresh = counted(monkeypatch, Method, "build")
     check(P.update(U, V), A + U @ H(V), damp, rng)
     check(edits.append_rows(P, row), np.vstack([A, row]), damp, rng)
     check(edits.delete_rows(P, 0), A[1:], damp, rng)
@@ -267,7 +268,7 @@ def test_a_sparse_factor_keeps_its_ordering(name, wide, rng, monkeypatch):
 def test_a_dense_factor_is_not_made_again(shape, rng, monkeypatch):
     A = random(rng, *shape)
     solver = DenseQR(A)
-    afresh = counted(monkeypatch, type(solver._problem.fallbacks), "_prepare")
+    afresh = counted(monkeypatch, Method, "build")
     P = PseudoinverseUpdate(solver, damp=0.1)
     check(P, A, 0.1, rng)
     check(PseudoinverseUpdate(P, damp=3), A, 3, rng)
@@ -276,7 +277,7 @@ def test_a_dense_factor_is_not_made_again(shape, rng, monkeypatch):
 
 def test_a_bare_matrix_is_factorised_once_and_on_its_short_side(rng, monkeypatch):
     A, b = scattered(30, 5000, 20), random(rng, 30)
-    factors = counted(monkeypatch, cholesky.Gram, "factorize")
+    factors = counted(monkeypatch, cholesky.Gram, "by_cholesky")
     x = PseudoinverseUpdate(A, damp=0.5) @ b
     assert [gram.G.shape for gram, *_ in factors] == [(30, 30)]
     assert relative_error(x, A.T @ np.linalg.solve(A @ A.T + np.eye(30) / 4, b)) < 1e-11

@@ -88,5 +88,5 @@ def test_types_and_the_backend_itself(wrap, dtype, shape):
     A = wrap(np.zeros(shape, dtype))
     solver = factorize(A, like=factorize(A))
     assert lstsq(solver, np.ones(shape[0], dtype)).x.dtype == dtype
-    np.testing.assert_array_equal(solver.solve(np.ones(shape[1])), np.zeros(shape[1]))
+    np.testing.assert_array_equal(solver.solve_gram(np.ones(shape[1])), np.zeros(shape[1]))
     assert "rank 0" in repr(solver)

@@ -104,7 +104,7 @@ def test_exhausted_maxiter_raises_with_the_best_solution(method, rng):
     A, b, u, v = conditioned(rng, M, N, 1e3), random(rng, M), random(rng, M), random(rng, N)
     solver = method(A, preconditioner=None, maxiter=3)
     P = PseudoinverseUpdate(solver, u, v)
-    for solve in lambda: P.H @ v, lambda: solver.solve(v), lambda: P @ b, lambda: P.solve(b):
+    for solve in lambda: P.H @ v, lambda: solver.solve_gram(v), lambda: P @ b, lambda: P.solve(b):
         with pytest.raises(ConvergenceError, match=r"maxiter=3.*try") as caught:
             solve()
     best = caught.value.solution
@@ -135,7 +135,7 @@ def test_an_update_that_overflows_is_refused(rng):
 def test_a_wrong_backend_gives_no_wrong_answer(solve, rng):
     A, b, u, v = random(rng, M, N), random(rng, M), random(rng, M), random(rng, N)
     try:
-        x = lstsq(SimpleNamespace(A=A, solve=solve), b, u, v).x
+        x = lstsq(SimpleNamespace(A=A, solve_gram=solve), b, u, v).x
     except ConvergenceError:
         return
     Reference(A, (u, v)).check(x, b)

@@ -86,7 +86,7 @@ def test_kinds_of_array_give_the_same_answer(kind, given):
             assert (type(x), x.dtype) == (np.ndarray, np.float64)
             reference.check(x, b)
     reference.check(PseudoinverseUpdate(A, U, V).H @ kind(V), V, adjoint=True)
-    assert relative_error(factorize(A).solve(kind(V)), np.linalg.solve(A.T @ A, V)) < 1e-12
+    assert relative_error(factorize(A).solve_gram(kind(V)), np.linalg.solve(A.T @ A, V)) < 1e-12
 
 
 @pytest.mark.parametrize("kind", [np.asarray, sp.csr_array, lambda X: frame(X, "boolean")])
@@ -339,7 +339,7 @@ def test_backends_that_need_entries_refuse_an_operator(build, given):
 @pytest.mark.parametrize("kind", [np.asarray, np.ndarray.tolist, sp.csr_array, aslinearoperator])
 def test_any_object_with_two_members_is_a_backend(kind, given):
     A, b, U, V = given.values()
-    solver = SimpleNamespace(A=kind(A), solve=lambda C: np.linalg.solve(A.T @ A, C))
+    solver = SimpleNamespace(A=kind(A), solve_gram=lambda C: np.linalg.solve(A.T @ A, C))
     Reference(A, (U, V)).check(lstsq(solver, b, U, V).x, b)
     solver.solve = lambda C: C[1:]
     with pytest.raises(ValueError, match=r"solve\(C\) must return the shape"):

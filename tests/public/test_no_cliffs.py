@@ -14,7 +14,7 @@ from woodbury_iter import (
     lstsq,
     regression,
 )
-from woodbury_iter._backends.cholesky import engines
+from woodbury_iter._sparse import cholesky as engines
 
 from ..helpers import data
 from ..helpers.backends import DIRECT

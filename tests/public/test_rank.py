@@ -71,7 +71,7 @@ def test_backend_applies_the_pseudoinverse_of_the_gram_matrix(backend, m, n, k, 
     solver, pinv, C = BACKENDS[backend](A), np.linalg.pinv(A, 1e-10), random(rng, n, 2)
     for block in C, C[:, 0], C[:, :1]:
         expected = pinv @ H(pinv) @ block
-        assert_allclose(solver.solve(block), expected, atol=1e-9, rtol=0, strict=True)
+        assert_allclose(solver.solve_gram(block), expected, atol=1e-9, rtol=0, strict=True)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -17,7 +17,7 @@ import xarray as xr
 
 import woodbury_iter
 from woodbury_iter import AMG, LSQR, SparseCholesky, edits, factorize, lstsq
-from woodbury_iter._backends.cholesky import engines
+from woodbury_iter._sparse import cholesky as engines
 from woodbury_iter._support.memory import cgroup_limits
 from woodbury_iter.regression import fit
 

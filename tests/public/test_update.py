@@ -246,7 +246,7 @@ def test_inputs_are_never_changed(backend, order, p):
     originals = p.A, p.U, p.V, p.B, p.C, x0
     A, U, V, B, C, X0 = copies = [X.copy(order) for X in originals]
     solver = BACKENDS[backend](A)
-    solver.solve(C), lstsq(solver, B, U, V), lstsq(solver, B[:, 0], U[:, 0], V[:, 0])
+    solver.solve_gram(C), lstsq(solver, B, U, V), lstsq(solver, B[:, 0], U[:, 0], V[:, 0])
     for refine in True, False:
         P = PseudoinverseUpdate(solver, U, V, refine=refine)
         P.solve(B, base_solution=X0), P.H @ C, P.gram_inverse @ C, P.refactorize() @ B

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from scipy.linalg import null_space
 
 from woodbury_iter import LSQR, PseudoinverseUpdate, SparseCholesky, edits, progress
-from woodbury_iter._backends.cholesky import engines
+from woodbury_iter._sparse import cholesky as engines
 
 from ..helpers.backends import BACKENDS, DIRECT, Counting, paired, real_linear, unpaired
 from ..helpers.memory import allocating_under
@@ -136,10 +136,10 @@ def test_a_sparse_factor_needs_no_solve_for_each_column(kind, damp, rng, monkeyp
     P = PseudoinverseUpdate(base, *update_for(rng, A, 2), damp=damp)
     solved.clear()
     P.variances(range(20))
-    assert sum(X.shape[1] for _, X, _ in solved) >= 20
+    assert sum(X.shape[1] for _, X in solved) >= 20
     solved.clear()
     P.variances()
-    assert sum(X.shape[1] for _, X, _ in solved) < A.shape[1] / 10
+    assert sum(X.shape[1] for _, X in solved) < A.shape[1] / 10
 
 
 def test_without_a_factor_only_the_columns_asked_are_paid_for():

@@ -144,7 +144,7 @@ def problem_of(base: Any) -> Problem | None:
         return adopted(base)
     if callable(getattr(base, "solve", None)) and not hasattr(base, "matvec"):
         raise TypeError(
-            f"{type(base).__name__} has a method solve, but a backend applies (AᴴA)⁺ by "
+            f"{type(base).__name__} has a method solve, but a backend applies pinv(A.H @ A) by "
             "solve_gram; rename it"
         )
     return None

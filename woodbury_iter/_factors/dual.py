@@ -266,8 +266,10 @@ class Dual(Factor):
         return self.matrix.m <= self.matrix.shape[1] and self.tall.is_fresh
 
     def logdet(self) -> float:
+        """A direction that the dual matrix has dropped has the singular value ``δ``."""
         damp, delta = np.delete(self._rest.damp, self._columns), self.weights.delta
-        scaling = 2 * (log_product(damp) - self.matrix.m * np.log(delta))
+        kept = self.tall.find_rank() or 0  # without a rank there is no determinant either
+        scaling = 2 * (log_product(damp) - kept * np.log(delta))
         return float(self.tall.logdet() + scaling + self._eliminated.logdet)
 
     @cached_property

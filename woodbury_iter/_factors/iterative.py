@@ -237,13 +237,6 @@ class Iterative(Factor):
             run(matrix, iterates, None, rule.forward, Goal(), self.settings.budget(matrix))
         return rule.norm
 
-    def sharpened(self, sensitivity: Sensitivity) -> Sensitivity:
-        """Probe where singular values are to be expected whose squares are lost in rounding."""
-        eps, norm, condition, size = sensitivity
-        if self.M or not (condition * EPS**0.5 > 1 or hides_damping(self.matrix, eps)):
-            return sensitivity
-        return Sensitivity.unscaled(eps, max(norm, self._probed_norm), size)
-
     def correction(self, B: Matrix, X: Array | None, goal: Goal) -> Correction:
         matrix, b, found, start = self.matrix, B.dense(), self._found, X
         # Without a search for the null space, only damping shows that a guess has no part in it.
@@ -255,6 +248,10 @@ class Iterative(Factor):
         iterates = self.settings.krylov(matrix, self.preconditioner, residual(matrix, start, b))
         budget = self.settings.budget(matrix)
         result = run(matrix, iterates, start, rule.forward, goal, budget, rule.gradient)
+        # Singular values are to be expected whose squares are lost in rounding.
+        may_overlook = rule.norm * rule.s * EPS**0.5 > 1 or hides_damping(matrix, rule.eps)
+        if not self.M and may_overlook:
+            rule.found = _Found(found.N, max(found.norm, self._probed_norm))
         unresolved = rule.unresolved(result.residual, result.gradient)
         if self.M:  # iterates that overshoot leave rounding errors in the null space
             result = result._replace(X=found.N.project_out(result.X) * (matrix.scales > 0)[:, None])

@@ -8,7 +8,17 @@ import numpy as np
 
 from .._matrices.base import Matrix, selector
 from .._matrices.passes import triangle
-from .._support.linalg import Array, adjoint, fill_zeros, largest, norms, orthonormalize, probes
+from .._support.linalg import (
+    Array,
+    adjoint,
+    fill_zeros,
+    inner,
+    largest,
+    nonzero,
+    norms,
+    orthonormalize,
+    probes,
+)
 from .._support.results import CheckFailed
 from .product_form import ProductForm
 from .rank_rule import GAP, negligible, null_basis, scaled_basis
@@ -77,7 +87,8 @@ def find_null_space(
             if sweep > 1 and _are_null(matrix, Z, N, d, rcond):
                 break
             left = d * N.project_out(Z - recover(Z, N))
-            if norms(left).min() ** 2 > EXCESS * most:  # each null vector adds about 1 to that
+            along = inner(d * Z, left / nonzero(norms(left)))
+            if (along**2).min() > EXCESS * most:  # each null vector adds up to about 1 to that
                 raise CheckFailed(TOO_MANY)
             W, values, _ = np.linalg.svd(left, full_matrices=False)
             Z, survives = W[:, values > survives] / d, STILL_THERE

@@ -84,6 +84,12 @@ def purged(X: Array, null_part: Map) -> Array:
     return X
 
 
+def _span(X: Array, least: float) -> Array:
+    """Return the left singular vectors whose singular values are above ``least``."""
+    W, values, _ = np.linalg.svd(X, full_matrices=False)
+    return W[:, values > least]
+
+
 @dataclass(frozen=True)
 class Triangle:
     """``F``, the diagonal of ``S`` as a column, and the pivots of ``RᴴR``."""
@@ -126,13 +132,15 @@ class RowSpace:
         if self.projector:
             X = purged(X, self.projector.null_part)
         if self.squared:
-            X = -normal_residual(self.squared, Outer(self.factor.F)(X))[0]
+            size = nonzero(norms(X))  # which keeps the products in range
+            X = -size * normal_residual(self.squared, Outer(self.factor.F)(X / size))[0]
         return X
 
     def project(self, X: Array) -> Array:
         """Remove a null part of any size. The rest keeps the accuracy of one correction."""
         if self.squared:
-            X = Outer(self.factor.F)(-normal_residual(self.squared, X)[0])
+            size = nonzero(norms(X))
+            X = -size * Outer(self.factor.F)(normal_residual(self.squared, X / size)[0])
         return self.purge(X)
 
 
@@ -224,8 +232,7 @@ class Shifted(Factor):
         base, old, F = self.base, self.changed, self.base.factor.F
         V = change.V / nonzero(norms(change.V))
         null = purged(V, lambda X: base.project(X) + old.N1 @ (adjoint(old.N1) @ X))
-        W, values, _ = np.linalg.svd(null, full_matrices=False)
-        N1 = np.hstack([old.N1, purged(W[:, values > TOUCH], base.project)])
+        N1 = np.hstack([old.N1, purged(_span(null, TOUCH), base.project)])
         N1 = orthonormalize(N1)
         G = np.hstack([V, change.products[0]])
         G = G / nonzero(norms(G))
@@ -233,8 +240,9 @@ class Shifted(Factor):
         W = W / nonzero(norms(W))
         for _ in range(2):
             W = W - old.Q @ (adjoint(old.Q) @ W)
-        W, values, _ = np.linalg.svd(W, full_matrices=False)
-        W = base.purge_whitened(W[:, values > REPEATED])
+        W = _span(W, REPEATED)
+        if own := base.own or base.projector:  # what was nearly repeated may be null rounding
+            W = _span(purged(W, own.whitened_null_part), SURELY_LIVE)
         W = orthonormalize(W - old.Q @ (adjoint(old.Q) @ W))
         Q, FQ = np.hstack([old.Q, W]), np.hstack([old.FQ, base.purge(F.apply(W))])
         result = replace(self, matrix=change.after, changed=old._replace(Q=Q, FQ=FQ, N1=N1))

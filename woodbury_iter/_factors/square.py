@@ -68,7 +68,7 @@ class Square(Factor):
     def _measured(self) -> tuple[float, Sensitivity]:
         """Bound ``‖I − A F‖``, ``‖F‖`` and ``‖D F‖`` by their products with random vectors."""
         matrix, G = self.matrix, probes(self.matrix.shape[0], NORM_PROBES)
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             X = self._apply(G)
             loss, norm = norm_from(residual(matrix, X, G)), norm_from(X)
             scaled_norm = norm_from(matrix.scales[:, None] * X)

@@ -30,7 +30,7 @@ from .qr import damped_factor, factor_by_qr
 from .rank_rule import noise_level
 from .refinement import settle
 from .sketch import Sketched
-from .truncation import Kept, apply_rank_rule
+from .truncation import JUMP, Kept, apply_rank_rule
 from .update import update
 from .verification import (
     MAX_CANDIDATE_ENTRIES,
@@ -151,7 +151,10 @@ class SquareRoot(Factor):
         factor, matrix, null_scale = self.kept.factor, self.matrix, 0.0
         if self._is_deficient and self.rank:
             z = self.null_part(probes(matrix.shape[1], 1))
-            null_scale = largest(norms(matrix.scales[:, None] * z) / nonzero(norms(z)))
+            size, steady = nonzero(norms(z)), self.kept.steady
+            if steady:
+                z, null_scale = steady.project_out(z), JUMP**2 / self._tight.norm
+            null_scale += largest(norms(matrix.scales[:, None] * z) / size)
         error = max(matrix.roundoff, factor.null_residual, self.settings.mismatch)
         return Sensitivity(
             rounding_level(matrix, error), factor.norm, factor.scaled_norm, null_scale
@@ -229,9 +232,9 @@ class SquareRoot(Factor):
 
     def logdet(self) -> float:
         factor, n = self.kept.factor, self.matrix.shape[1]
-        if self.sketch or self._is_deficient:
+        if self.sketch:
             return np.nan
-        if np.isnan(factor.logdet) and n * n <= MAX_CANDIDATE_ENTRIES:
+        if np.isnan(factor.logdet) and not self._is_deficient and n * n <= MAX_CANDIDATE_ENTRIES:
             d = fill_zeros(factor.scales)[:, None]
             return -2 * float(np.linalg.slogdet(d * factor.F.dense())[1] - log_product(d))
         return -2 * factor.logdet

@@ -4,6 +4,7 @@ An inverse factor already leaves out what is null to rounding error, and usually
 module handles the rest: a larger ``rcond``, single precision, and scales that have grown.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -48,35 +49,37 @@ class Kept(NamedTuple):
     project: Map  # off the null space, for a result
     onto_row_space: Map  # the same, also where F needs no projection
     has_gap: bool = True
+    steady: ProductForm | None = None  # null vectors that rounding turns by at most JUMP² ε
 
 
 def _whole(matrix: Matrix, factor: InverseFactor) -> Kept:
     """Keep all of ``F``, and project the null space out of it."""
+    N, huge = factor.N, None
     if factor.nullity:
-        N = _graded_null_space(matrix, factor.N)
+        for X in _among_huge_columns(matrix, factor.nullity):
+            N, huge = N.exchange(Reflector(N.apply_adjoint(X)), X), huge or ProductForm.of(X)
         bound = largest(factor.scales) * factor.norm  # projecting can raise the scaled norm
         factor = replace(factor, F=ProductForm(Projected(factor.F, N)), N=N, scaled_norm=bound)
-    return Kept(factor, factor.N.project_out, factor.N.project_out)
+    return Kept(factor, N.project_out, N.project_out, steady=huge)
 
 
-def _graded_null_space(matrix: Matrix, N: ProductForm) -> ProductForm:
-    """Find again the null vectors that huge columns have among themselves, such as a timestamp twice.
+def _among_huge_columns(matrix: Matrix, nullity: int) -> Iterator[Array]:
+    """Yield the null vectors of ever fewer huge columns, such as a timestamp that is repeated.
 
-    Their rounding errors in the small columns are huge in the user's units, and spoil the least
-    norm and the variances. Found from the huge columns alone, they have exact zeros there.
+    Their rounding errors in the small columns would be huge in the user's units, and spoil the
+    least norm and the variances. Found from the huge columns alone, they have exact zeros there.
     """
     d = matrix.scales
-    if largest(d) <= JUMP * least_positive(d) or np.count_nonzero(d) == len(d) - N.shape[1]:
-        return N
+    if largest(d) <= JUMP * least_positive(d) or np.count_nonzero(d == 0) == nullity:
+        return
     order = np.argsort(-d, kind="stable")[: min(np.count_nonzero(d), MAX_HUGE + 1)]
     for count in 1 + np.flatnonzero(d[order[:-1]] > JUMP * d[order[1:]])[::-1]:
         units = selector(order[:count], len(d), 1 / d[order[:count]]).T.toarray()
         _, sigma, Vh = np.linalg.svd(triangle(matrix, units))
-        X = units @ adjoint(Vh[sigma <= noise_level(matrix) / GAP])
-        if 0 < X.shape[1] <= N.shape[1]:
-            X = orthonormalize(X)
-            N = N.exchange(Reflector(N.apply_adjoint(X)), X)
-    return N
+        is_null = sigma <= noise_level(matrix) / GAP
+        is_clear = sigma[~is_null].min(initial=1) * d[order[count - 1]] * JUMP**2 > d[order[0]]
+        if is_clear and 0 < is_null.sum() <= nullity:
+            yield orthonormalize(units @ adjoint(Vh[is_null]))
 
 
 def apply_rank_rule(matrix: Matrix, factor: InverseFactor, settings: Settings) -> Kept:

@@ -6,6 +6,7 @@ factor, and `classify` sends each to the null space or back into the factor.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .._matrices.base import Matrix, normal_residual
 from .._matrices.passes import triangle
 from .._support.linalg import (
     Array,
+    Map,
     adjoint,
     fill_zeros,
     largest,
@@ -156,19 +158,21 @@ def verified(matrix: Matrix, factor: InverseFactor, X: Array, rcond: float) -> I
 
 
 def with_weak_directions(
-    matrix: Matrix, factor: InverseFactor, settings: Settings
+    matrix: Matrix, factor: InverseFactor, settings: Settings, by_shift: Map | None
 ) -> InverseFactor:
     """Turn the factor of a shifted matrix ``[A; S]`` into one of ``A``, if few directions differ.
 
     The eigenvalues of ``I − (A F)ᴴA F`` are near 1 along null vectors, and near 0 along singular
-    vectors that are well above the shift. Its range gives the candidates.
+    vectors that are well above the shift. Its range gives the candidates. ``by_shift`` applies the
+    same matrix as ``(S F)ᴴS F``, where the shift is so small that products with ``A`` would blur it.
     """
     samples = departure(matrix, factor.F, probes(factor.rank, NORM_PROBES))
     if (loss := norm_from(samples) + matrix.roundoff) <= MEASURE_ABOVE:
         return replace(factor, nonorthogonality=loss).with_estimated_norms()
     if not loss < np.inf:
         raise CheckFailed("the factor overflows")
-    n, k = factor.F.shape
+    sample, (n, k) = by_shift or partial(departure, matrix, factor.F), factor.F.shape
+    samples = by_shift(probes(k, NORM_PROBES)) if by_shift else samples
     flops = TRUNCATION_FLOPS if settings.truncates(matrix) else SEARCH_FLOPS
     limit = max(SEARCH_WIDTH, int((flops / n) ** 0.5))
     count = float(np.mean(norms(samples) ** 2))  # of the eigenvalues near 1
@@ -176,11 +180,11 @@ def with_weak_directions(
     while count <= limit or k <= limit:
         width = min(width, k, limit)
         if (missing := width - samples.shape[1]) > 0:
-            more = departure(matrix, factor.F, probes(k, missing, seed=width))
-            samples = np.hstack([samples, more])
+            samples = np.hstack([samples, sample(probes(k, missing, seed=width))])
         Y, values, _ = np.linalg.svd(samples, full_matrices=False)
         Y = Y[:, values > MEASURE_ABOVE]
         if width == k or Y.shape[1] <= width - SPARE // 2:
+            Y = np.linalg.qr(by_shift(Y))[0] if by_shift else Y
             rest = replace(factor, F=factor.F.exchange(Reflector(Y)), nonorthogonality=np.inf)
             return verified(matrix, rest, factor.F.apply(Y), settings.rcond)
         if width == limit:

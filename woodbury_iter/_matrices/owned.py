@@ -40,7 +40,8 @@ class Borrowed(Dense):
     def rows(self, index: Rows) -> Dense:
         block, (weights, products, sizes) = super().rows(index), self.fingerprints[0]
         with np.errstate(all="ignore"):  # the new entries may be anything
-            is_same = np.abs(block.array @ weights - products[index]) <= REORDERING * sizes[index]
+            now = Dense(block.array, self.dtype).matmat(weights[:, None])[:, 0]
+            is_same = np.abs(now - products[index]) <= REORDERING * sizes[index]
         if not is_same.all():
             cause = "a memory map" if self.mapped else "too large"
             raise ValueError(

@@ -68,8 +68,10 @@ def _check_hermitian(M: Map, matrix: Matrix) -> None:
     Z /= largest(np.abs(Z)) or 1.0
     with np.errstate(over="ignore", invalid="ignore"):
         S = adjoint(Z) @ M(Z)
-        typical = largest(np.abs(S)) / min(matrix.shape) ** 0.5  # of an entry off the diagonal
-        if largest(np.abs(S - adjoint(S))) > ASYMMETRY * typical:
+        typical = (
+            largest(np.abs(S)) / max(min(matrix.shape), 1) ** 0.5
+        )  # of an entry off the diagonal
+        if largest(np.abs(S - adjoint(S))) > ASYMMETRY * typical or (S.diagonal().real < 0).any():
             raise CheckFailed(NOT_DEFINITE)
 
 

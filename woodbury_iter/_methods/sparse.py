@@ -106,11 +106,13 @@ def _rescue(factor: SquareRoot, change: Change) -> Factor:
 
 def _with_basis(matrix: Matrix, settings: Settings, name: str, first: Triangle) -> Factor | None:
     """Return the factor of a triangle, unless the null space is too large for a basis."""
+    is_qr = name == "SparseQR"
     with suppress(CheckFailed):
-        factor = with_weak_directions(matrix, first.factor, settings)
+        by_shift = first.whitened_null_part if is_qr else None
+        factor = with_weak_directions(matrix, first.factor, settings, by_shift)
         return SquareRoot(matrix, settings, name, factor, rescue=_rescue)
     whole = Shifted.of(matrix, settings, name, RowSpace(first.factor))
-    return replace(whole, is_last_resort=name == "SparseQR") if whole.resolves() else None
+    return replace(whole, is_last_resort=is_qr) if whole.resolves() else None
 
 
 def _by_cholesky(engine: type[Engine], gram: Gram, matrix: Matrix, settings: Settings) -> Factor:

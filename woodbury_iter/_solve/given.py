@@ -41,8 +41,8 @@ def _like(matrix: Matrix, old: Problem, iterates: bool) -> Like | None:
         return None
     if isinstance(matrix, Sparse) and not sparsity.same_pattern(before.sparse(), matrix.sparse()):
         return None
-    if before.dtype.kind == "c" != matrix.dtype.kind:  # what is reused would make x complex
-        return None
+    if before.dtype.kind == "c" != matrix.dtype.kind:  # its values would make x complex
+        return None if isinstance(plan.choice.preconditioner, Given) else Like(plan, None)
     if not (iterates and plan.sparse) or plan.choice.iterates or plan.anchor:
         return Like(plan, plan.anchor if iterates else None)
     built = first_factor(old)

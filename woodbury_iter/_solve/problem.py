@@ -183,7 +183,9 @@ class Problem(Snapshot):
             cost = built.update_cost + factor.update_cost
             can_rebuild = built.update_cost and method.split and not method.split(self.matrix)[1]
             if can_rebuild and method.cost(change.after).is_outgrown(cost):
-                raise CheckFailed("a long chain of updates has cost as much as a new factor")
+                raise CheckFailed(
+                    "a long chain of updates has cost as much as a fresh factorisation"
+                )
             try:
                 return Built(followed(factor, change, self.damp), method, cost)
             except (CheckFailed, np.linalg.LinAlgError) as cause:
