@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
+from woodbury_iter._backends.cholesky.backend import Cholesky
 
 from woodbury_iter import ConvergenceError, SparseCholesky, factorize, lstsq
-from woodbury_iter._backends.cholesky.backend import Cholesky
 from woodbury_iter._matrices.inputs import as_base
 
 from .harness import ENGINES, Run, collection, installed, limited, peak_memory, progress, shared

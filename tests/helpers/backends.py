@@ -6,7 +6,17 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from woodbury_iter import AMG, LSMR, LSQR, DenseQR, Jacobi, Sketch, SparseCholesky, SparseQR, IncompleteCholesky
+from woodbury_iter import (
+    AMG,
+    LSMR,
+    LSQR,
+    DenseQR,
+    IncompleteCholesky,
+    Jacobi,
+    Sketch,
+    SparseCholesky,
+    SparseQR,
+)
 
 
 class Textbook:

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from woodbury_iter._matrices.stored import Dense
 from woodbury_iter._factors.balanced import Balanced
-from woodbury_iter._factors.product_form import ProductForm, Reflector
 from woodbury_iter._factors.base import Settings
+from woodbury_iter._factors.product_form import ProductForm, Reflector
 from woodbury_iter._factors.qr import factor_by_qr
 from woodbury_iter._factors.update import update
 from woodbury_iter._factors.woodbury import Woodbury
+from woodbury_iter._matrices.stored import Dense
 
 from ..helpers.reference import H, random, with_spectrum
 

@@ -17,9 +17,9 @@ from woodbury_iter import (
     factorize,
     lstsq,
 )
+from woodbury_iter._factors import embeddings
 from woodbury_iter._methods.base import Method
 from woodbury_iter._sparse import gram as cholesky
-from woodbury_iter._factors import embeddings
 
 from ..helpers.backends import BACKENDS, DIRECT, ROOTED, Counting, paired, real_linear, unpaired
 from ..helpers.memory import allocating_under
@@ -63,7 +63,9 @@ def check(P, A, damp, rng):
 
 def counted(monkeypatch, owner, name):
     calls, original = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *args, **more: calls.append(args) or original(*args, **more))
+    monkeypatch.setattr(
+        owner, name, lambda *args, **more: calls.append(args) or original(*args, **more)
+    )
     return calls
 
 
