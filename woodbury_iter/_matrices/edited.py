@@ -37,17 +37,11 @@ class Edited(Proxy):
         self.patch: Patch = patch.then(edit)
         m, n = parent.shape
         self.shape = (m, self.patch.length) if axis else (self.patch.length, n)
-        if "scales" in vars(parent) and not self.core.split()[1]:
-            self._inherit_scales(parent, edit)
-
-    def _inherit_scales(self, parent: Matrix, edit: Edit) -> None:
-        """Save a pass, where nothing has to be subtracted."""
-        old, appends = parent.scales, edit.indices[0] >= parent.shape[edit.axis]
-        if edit.new is not None and appends:
-            added = edit.new.adjoint() if edit.axis else edit.new
-            self.scales = (np.append if edit.axis else np.hypot)(old, added.scales)
-        elif edit.deletes and edit.axis == 1:
-            self.scales = np.delete(old, edit.indices)
+        # Appended rows add to the scales of the matrix before them, which saves a pass.
+        self._above: tuple[Matrix, Array] | None = None
+        if edit.new and not axis and edit.indices[0] >= m and not self.core.split()[1]:
+            above, added = getattr(parent, "_above", None) or (parent, 0.0)
+            self._above = above, np.hypot(added, edit.new.scales)
 
     @cached_property
     def target(self) -> Matrix:
@@ -55,7 +49,9 @@ class Edited(Proxy):
 
     @cached_property
     def scales(self) -> Array:
-        return self.target.scales
+        if self._above is None:
+            return self.target.scales
+        return np.hypot(self._above[0].scales, self._above[1])
 
     @property
     def entries(self) -> float:

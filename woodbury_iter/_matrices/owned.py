@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import memory
-from .._support.linalg import EPS, Array, double, fill_zeros, probes
+from .._support.linalg import EPS, Array, double, fill_zeros, largest, probes
 from .base import Matrix, Rows
 from .stored import Dense, Sparse
 
@@ -18,11 +18,11 @@ REORDERING = 64 * EPS
 
 
 class _Fingerprint(NamedTuple):
-    """Each row of an array times fixed ``weights``, and the size of the terms of that product."""
+    """Each row of an array times fixed ``weights``, and the most that its terms add up to."""
 
     weights: Array
     products: Array
-    sizes: Array
+    size: Array | float
 
 
 class Borrowed(Dense):
@@ -38,10 +38,11 @@ class Borrowed(Dense):
         return borrowed
 
     def rows(self, index: Rows) -> Dense:
-        block, (weights, products, sizes) = super().rows(index), self.fingerprints[0]
+        block, (weights, products, size) = super().rows(index), self.fingerprints[0]
         with np.errstate(all="ignore"):  # the new entries may be anything
             now = Dense(block.array, self.dtype).matmat(weights[:, None])[:, 0]
-            is_same = np.abs(now - products[index]) <= REORDERING * sizes[index]
+            allowed = REORDERING * np.broadcast_to(size, products.shape)[index]
+            is_same = np.abs(now - products[index]) <= allowed
         if not is_same.all():
             cause = "a memory map" if self.mapped else "too large"
             raise ValueError(
@@ -66,16 +67,14 @@ class Borrowed(Dense):
 def _borrowed(matrix: Dense, name: str) -> Borrowed:
     m, n = matrix.shape
     right, left = probes(n, 1)[:, 0] / fill_zeros(matrix.scales), probes(m, 1)[:, 0]
-    by_rows, by_columns = np.zeros((2, m), double(matrix.dtype)), np.zeros((2, n))
+    by_rows, by_columns, size = np.zeros(m, double(matrix.dtype)), np.zeros(n), 0.0
     for start in range(0, m, matrix.copy_height):
         rows = slice(start, start + matrix.copy_height)
         block = matrix.rows(rows).dense()
-        sizes = np.abs(block)
-        by_rows[:, rows] = block @ right, sizes @ np.abs(right)
-        by_columns = by_columns + np.array([left[rows] @ block, np.abs(left[rows]) @ sizes])
-    pairs = (right, by_rows), (left, by_columns)
-    prints = tuple(_Fingerprint(weights, sums[0], sums[1].real) for weights, sums in pairs)
-    return Borrowed.of(matrix, name, prints)
+        by_rows[rows], by_columns = block @ right, by_columns + left[rows] @ block
+        size = max(size, largest(np.abs(block) @ np.abs(right)))
+    of_columns = _Fingerprint(left, by_columns, m**0.5 * matrix.scales)
+    return Borrowed.of(matrix, name, (_Fingerprint(right, by_rows, size), of_columns))
 
 
 def owned(matrix: Matrix, name: str) -> Matrix:

@@ -131,6 +131,7 @@ class Sparse(Matrix):
 
     def select(self, axis: int, L: sp.csr_array) -> Sparse:
         product = L @ self._by_rows if axis == 0 else self._by_rows @ adjoint(L).tocsr()
+        product.sort_indices()  # or SciPy would later do so in place, which reorders sums
         return Sparse(product, selected_type(self.dtype, L))
 
     @property

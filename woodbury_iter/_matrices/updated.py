@@ -185,7 +185,7 @@ def plus(matrix: Matrix, term: LowRank) -> Sum:
     """Return ``matrix + term``."""
     parts, updates = matrix.split()
     total = Sum(parts, stack(updates, term))
-    if parts[1:] and not updates and "scales" in vars(matrix):  # which saves a pass
+    if parts[1:] and not updates:  # an edited matrix may know them without a pass
         total.stored_scales = matrix.scales
     return total
 
