@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.optimize
 import scipy.sparse as sp
 from numpy import cos, exp, pi, sin
-from scipy.optimize import brentq
 
 Array = np.ndarray
 
@@ -209,6 +209,77 @@ def bratu(n: int, strength: float) -> tuple[Problem, Array]:
         return theta - np.sqrt(2 * strength) * np.cosh(theta / 4)
 
     fold = 4.8  # the value of θ at which the two branches meet
-    thetas = np.array([[brentq(mismatch, 0, fold)], [brentq(mismatch, fold, 100)]])
+    thetas = np.array([[scipy.optimize.brentq(mismatch, 0, fold)], [scipy.optimize.brentq(mismatch, fold, 100)]])
     exact = -2 * np.log(np.cosh((t - 0.5) * thetas / 2) / np.cosh(thetas / 4))
     return Problem(fun, np.zeros(n), jac), exact
+
+
+def _peak(t: Array, centre: float, width: float) -> Array:
+    return exp(-0.5 * ((t - centre) / width) ** 2)
+
+
+# Each curve has a model, typical parameters, and the unit of each parameter: "y" for that of the
+# data, "t" for a duration, "@" for an instant, "/" for a rate, "s" for a slope and "1" for none.
+CURVES: dict[str, tuple[Callable[[Array, Array], Array], list[float], str]] = {
+    "decay by rate": (lambda p, t: p[0] * exp(-p[1] * t), [3, 0.5], "y/"),
+    "decay by time": (lambda p, t: p[0] * exp(-t / p[1]) + p[2], [3, 2, 0.5], "yty"),
+    "two decays": (lambda p, t: p[::2] @ exp(-t / p[1::2, None]), [3, 0.5, 2, 4], "ytyt"),
+    "saturation": (lambda p, t: p[0] * t / (p[1] + t), [3, 2], "yt"),
+    "Hill": (lambda p, t: p[0] / (1 + (p[1] / t) ** p[2]) + p[3], [3, 3, 2, 0.5], "yt1y"),
+    "stretched decay": (lambda p, t: p[0] * exp(-((t / p[1]) ** p[2])), [3, 2, 0.8], "yt1"),
+    "ringing": (lambda p, t: p[0] * exp(-t / p[1]) * cos(p[2] * t), [3, 3, 0.7], "yt/"),
+    "line": (lambda p, t: p[0] + p[1] * t, [2, 1], "ys"),
+    "Gaussian": (lambda p, t: p[0] * _peak(t, p[1], p[2]) + p[3], [3, 5, 1, 0.5], "y@ty"),
+    "Lorentzian": (lambda p, t: p[0] / (1 + ((t - p[1]) / p[2]) ** 2), [3, 5, 1], "y@t"),
+    "logistic": (lambda p, t: p[0] / (1 + exp((p[1] - t) / p[2])), [3, 5, 1], "y@t"),
+}
+
+
+class CurveFit(NamedTuple):
+    """A fit, with the units and origins that turn its unknowns into numbers near 1."""
+
+    fun: Callable[[Array], Array]
+    x0: Array
+    bounds: tuple[float, float]
+    truth: Array
+    units: Array
+    origins: Array
+    data_unit: float
+
+    def least_cost_near(self, x: Array) -> float:
+        """Return the cost to which SciPy descends from ``x`` in those numbers, with tight tests."""
+
+        def natural(z: Array) -> Array:
+            return self.fun(self.origins + self.units * z) / self.data_unit
+
+        bounds = [(side - self.origins) / self.units for side in self.bounds]
+        start = np.clip((x - self.origins) / self.units, *bounds)
+        tight = {"ftol": 1e-12, "xtol": 1e-12, "gtol": 1e-12, "max_nfev": 200}
+        with np.errstate(all="ignore"):
+            fit = scipy.optimize.least_squares(natural, start, "3-point", bounds, **tight)
+        return float(fit.cost * self.data_unit**2)
+
+
+def curve_fit(seed: int, decades: float = 15) -> CurveFit:
+    """Return a noisy curve in units within ``10**±decades``. Odd seeds have the bounds (0, ∞).
+
+    The start is off by factors up to 3. An instant is off by up to 1.5 widths, and its origin is
+    up to ``10**(decades / 2)`` widths away, as that of a Unix time is.
+    """
+    rng = np.random.default_rng(seed)
+    model, typical, kinds = list(CURVES.values())[seed // 2 % len(CURVES)]
+    y, t = 10 ** rng.uniform(-decades, decades, 2)
+    units = np.array([{"y": y, "t": t, "@": t, "/": 1 / t, "s": y / t, "1": 1}[k] for k in kinds])
+    is_instant = np.array([kind == "@" for kind in kinds])
+    origins = is_instant * t * 10 ** rng.uniform(0, decades / 2)
+    times = origins.max() + t * np.linspace(0.1, 10, 60)
+    truth, errors = typical * rng.uniform(0.7, 1.4, len(kinds)), rng.uniform(-1, 1, len(kinds))
+    x0 = origins + units * np.where(is_instant, truth + 1.5 * errors, truth * 3**errors)
+    truth = origins + units * truth
+    data = model(truth, times) + 0.02 * y * rng.standard_normal(len(times))
+
+    def fun(p: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return model(p, times) - data
+
+    return CurveFit(fun, x0, (0 if seed % 2 else -np.inf, np.inf), truth, units, origins, y)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 
 from .._backends.base import AtASolver
 from .._matrices.base import Matrix
-from .._matrices.inputs import as_array, as_base, as_matrix, as_right_side, check_finite
+from .._matrices.inputs import as_array, as_base, as_count, as_matrix, as_right_side, check_finite
 from .._matrices.real_form import RealForm, form_of
 from .._matrices.stored import View
 from .._pseudoinverse import PseudoinverseUpdate, resolve
@@ -49,6 +50,13 @@ def as_values(value: Any, name: str, rows: int) -> Array:
     check_finite(block, name)
     values = block.dense().astype(double(block.dtype))
     return values[:, 0] if ndim == 1 else values
+
+
+def as_limit(value: Any, name: str) -> int | None:
+    """Check an optional limit on a count. As in SciPy, it may be written as a float."""
+    if isinstance(value, float) and value >= 1:
+        value = int(min(value, sys.maxsize))
+    return None if value is None else as_count(value, name)
 
 
 def require_vector(values: Array, name: str) -> Array:

@@ -16,8 +16,8 @@ from scipy.optimize import OptimizeResult
 from .._matrices.inputs import as_count
 from .._pseudoinverse import best_effort
 from .._support.linalg import Array, nonzero
-from ._levenberg_marquardt import FIRST_DAMPING, Model
 from ._minima import are_distinct, is_minimum
+from ._model import FIRST_DAMPING, Model
 from ._nonlinear import least_squares
 from ._objective import Objective, Point, length
 
@@ -74,16 +74,18 @@ def _shifted(start: Point, radius: Array, height: float, rng: np.random.Generato
 
 def _deflated_run(point: Point, poles: Array, radius: Array, highest: float) -> Point:
     """Take deflated steps where plain ones would near a pole, until the point settles."""
-    P = None
+    model = None
     for _ in range(STEPS * (1 + len(poles))):
         offsets = (point.x - poles) / radius
         squares = np.sum(offsets**2, axis=1)
         g = -2 * (1 / nonzero(squares) / (1 + squares)) @ offsets / radius
         D = nonzero(point.column_norms)
-        model = Model(point, D, FIRST_DAMPING, P)
-        P, q, ceiling = model.P, model.step()[0], point.cost
+        model = Model(point, D, model, convexity=1.0)
+        model.damp(FIRST_DAMPING)
+        q, ceiling = D * (model.step(point.objective.bounds) - point.x), point.cost
         if g @ (q / D) > DEFLATE_ABOVE:
-            q, ceiling = best_effort(P.update(model.r, g / D), -model.r), highest
+            assert model.P is not None
+            q, ceiling = best_effort(model.P.update(model.r, g / D), -model.r), highest
         trial = _backtrack(point, q / D, ceiling, SMALL * squares.min() ** 0.5 * radius)
         if trial is None:
             break

@@ -1,21 +1,37 @@
-"""Jacobians by finite differences, with one evaluation for each group of unrelated columns."""
+"""Jacobians by finite differences, with one evaluation for each group of unrelated columns.
+
+No rule can tell a good step from the value of an unknown, which may be zero or hold an offset, and
+the function may have fewer digits than its type. So steps are calibrated: the error of a column is
+measured by a second step of another length, and the step is changed until that error is small.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._matrices.inputs import as_array
-from .._support.linalg import Array, nonzero
+from .._matrices.inputs import ENTRY_BYTES, as_array
+from .._support.linalg import EPS, Array, nonzero
+from .._support.memory import require
 
-# For each scheme, the power of ε that balances truncation and rounding, as a relative step.
-SCHEMES = {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1 / 2}
-# A Jacobian is computed again if it shows that some step was off by more than this factor, which
-# would cost two digits. Two more trials can recover from a step that overflowed.
-MISJUDGED, MAX_TRIALS = 100, 3
+if TYPE_CHECKING:
+    from ._objective import Objective
+
+# For each scheme, the relative step that balances truncation and rounding. A complex step has no
+# rounding to balance.
+SCHEMES = {"2-point": EPS ** (1 / 2), "3-point": EPS ** (1 / 3), "cs": EPS}
+# Relative errors of a column: one that ends the search, at two digits short of the best that a
+# forward difference can do; and one above which the column is no derivative at all.
+ACCURATE, USELESS = 1e-6, 0.1
+# The second step, as a share of the first. It is irrational, so that two changes of a few units in
+# the last place cannot agree by chance.
+SECOND_STEP = (5**0.5 - 1) / 2
+# The search changes a step by this factor, this often at most. That spans units of 1e±30.
+RUNG, RUNGS = 100.0, 20
+# Arrays the size of a dense Jacobian that a fit holds at once.
+COPIES = 4
 
 
 def column_groups(pattern: sp.csc_array) -> Array:
@@ -33,89 +49,123 @@ def column_groups(pattern: sp.csc_array) -> Array:
 
 
 class Differences:
-    """The Jacobian of ``fun``, which is evaluated only within the bounds."""
+    """The Jacobian of an objective, which is evaluated only within the bounds.
 
-    def __init__(
-        self,
-        fun: Callable[[Array], Array],
-        shape: tuple[int, int],
-        bounds: tuple[Array, Array],
-        scheme: str,
-        relative_step: Array | float,
-        sparsity: Any,
-    ) -> None:
-        self.fun, self.bounds, self.scheme, self.relative_step = fun, bounds, scheme, relative_step
-        self.typical: Array = np.zeros(shape[1])
-        self.size = 0.0  # of the terms in f, at the start
-        self.pattern, self.groups = None, np.arange(shape[1])
-        if sparsity is not None:
-            given = sparsity if sp.issparse(sparsity) else as_array(sparsity, "jac_sparsity")
-            if given.shape != shape:
-                raise ValueError(f"jac_sparsity must have shape {shape}, not {given.shape}")
-            columns = sp.csc_array(given != 0)
-            self.pattern, self.groups = columns.tocoo(), column_groups(columns)
+    Its entries are held as a matrix, or as a vector that follows the sparsity pattern.
+    """
 
-    def __call__(self, x: Array, f: Array) -> Any:
-        sizes, values = nonzero(np.maximum(abs(x), self.typical)), None
-        for _ in range(MAX_TRIALS):
-            trial = self._entries(x, f, sizes)
-            values = trial if values is None or np.isfinite(trial).all() else values
-            self.typical = self._typical_sizes(x, f, trial)
-            used, sizes = sizes, nonzero(np.maximum(abs(x), self.typical))
-            if (np.maximum(used / sizes, sizes / used) <= MISJUDGED).all():
-                break
+    def __init__(self, objective: Objective, scheme: str, diff_step: Any, sparsity: Any) -> None:
+        self.objective, self.scheme, self.diff_step = objective, scheme, diff_step
+        m, n = shape = objective.shape
+        # The steps, and the sizes of the unknowns for which they were calibrated.
+        self.steps, self.sizes = np.zeros(n), np.full(n, np.nan)
+        self.pattern, self.groups = None, np.arange(n)
+        if sparsity is None:
+            advice = "pass jac_sparsity, or a jac that returns a sparse matrix"
+            require(COPIES * ENTRY_BYTES * m * n, f"a dense Jacobian of shape {shape}", advice)
+            return
+        given = sparsity if sp.issparse(sparsity) else as_array(sparsity, "jac_sparsity")
+        if given.shape != shape:
+            raise ValueError(f"jac_sparsity must have shape {shape}, not {given.shape}")
+        columns = sp.csc_array(given != 0)
+        self.pattern, self.groups = columns.tocoo(), column_groups(columns)
+
+    def __call__(self, x: Array, f: Array, thorough: bool) -> Any:
+        """Return the Jacobian. A step is calibrated if its unknown has changed much in size.
+
+        If ``thorough``, all are, and a step that has no effect may grow far beyond its unknown.
+        """
+        sizes = abs(x)
+        settled = (sizes <= RUNG * self.sizes) & (self.sizes <= RUNG * sizes) & (not thorough)
+        h = np.where(settled, self.steps, np.maximum(SCHEMES[self.scheme] * sizes, self.steps))
+        h = np.where(h > 0, h, SCHEMES[self.scheme])
+        if self.diff_step is not None:
+            h = np.where(x + self.diff_step * x != x, self.diff_step * sizes, h)
+        values = self._entries(x, f, h, self.objective.residuals)
+        if self.diff_step is not None:  # it stands, unless it has no effect
+            settled = self._largest(values) > 0
+        if not settled.all():
+            longest = np.inf if thorough else np.maximum(sizes, 1)
+            with np.errstate(all="ignore"):
+                values, self.steps = self._calibrated(x, f, h, values, ~settled, longest)
+            self.sizes = np.where(settled, self.sizes, sizes)
         if self.pattern is None:
             return values
         return sp.csr_array((values, self.pattern.coords), shape=self.pattern.shape)
 
-    def _typical_sizes(self, x: Array, f: Array, values: Array) -> Array:
-        """Return the size, at most 1, below which an unknown's step no longer shrinks with it.
+    def _calibrated(
+        self, x: Array, f: Array, first: Array, values: Array, doubtful: Array, longest: Any
+    ) -> tuple[Array, Array]:
+        """Return the best entries and steps, from shorter and then longer steps than the first."""
+        steps, effects = first, self._largest(values)
+        least = np.minimum(self._errors(x, f, first * doubtful, values), USELESS)
+        for factor in 1 / RUNG, RUNG:
+            h, hopeful = first, doubtful & (np.isfinite(effects) if factor > 1 else effects != 0)
+            for _ in range(RUNGS):
+                h = factor * h
+                hopeful &= (least > ACCURATE) & (h <= longest)
+                if not hopeful.any():
+                    break
+                trial = self._entries(x, f, h * hopeful, self.objective.probe)
+                errors, found = self._errors(x, f, h * hopeful, trial), self._largest(trial)
+                better = errors < least
+                values = np.where(self._by_column(better), trial, values)
+                steps, least = np.where(better, h, steps), np.where(better, errors, least)
+                # Until some step is of use, go on to where steps overflow or have no effect.
+                hopeful &= better | (least == USELESS)
+                hopeful &= np.isfinite(found) if factor > 1 else found != 0
+        return values, steps
 
-        A small value may mean small units, or an unknown near zero. The Jacobian tells which: the
-        typical size is the change of that unknown that would change ``f`` by its own size.
-        """
-        if self.pattern is None:
-            columns = abs(values).max(axis=0)
-        else:
-            columns = np.zeros_like(x)
-            np.maximum.at(columns, self.pattern.col, abs(values))
-        finite = np.isfinite(columns)
-        self.size = self.size or np.max(abs(columns[finite] * x[finite]), initial=abs(f).max()) or 1
-        return np.where(finite, self.size / np.maximum(columns, self.size), 0.0)
+    def _errors(self, x: Array, f: Array, h: Array, values: Array) -> Array:
+        """Estimate the relative error of each column, which is infinite if the column is zero."""
+        effects = self._largest(values)
+        others = self._entries(x, f, SECOND_STEP * h * (effects > 0), self.objective.probe)
+        rounding = EPS * abs(f[:, None] if self.pattern is None else f[self.pattern.row])
+        errors = abs(values - others) + rounding / self._by_column(h) * (self.scheme != "cs")
+        return np.fmin(self._largest(errors) / effects, np.inf)
 
-    def _entries(self, x: Array, f: Array, sizes: Array) -> Array:
-        h = np.copysign(self.relative_step * sizes, x)
+    def _entries(self, x: Array, f: Array, h: Array, fun: Any) -> Array:
+        """Return the entries for the steps ``h``. A step of zero costs no evaluation."""
+        h = np.copysign(h, x)
         if self.scheme == "cs":
-            values = self._quotients(x, np.zeros_like(f), x + 1j * h).real
-        elif self.scheme == "2-point":
-            values = self._quotients(x, f, self._within_bounds(x, h))
-        else:
-            # Two quotients, extrapolated to a step of zero: central, or one-sided near a bound.
-            lower, upper = self.bounds
-            central = (lower <= x - abs(h)) & (x + abs(h) <= upper)
-            far = np.where(central, x - h, self._within_bounds(x, 2 * h))
-            near = np.where(central, x + h, (x + far) / 2)
-            share = self._by_column((far - x) / nonzero(far - near))
-            values = share * self._quotients(x, f, near) + (1 - share) * self._quotients(x, f, far)
-        return values
+            return self._quotients(x, np.zeros_like(f), x + 1j * h, fun).real
+        if self.scheme == "2-point":
+            return self._quotients(x, f, self._inside(x, h), fun)
+        # Two quotients, extrapolated to a step of zero: central, or one-sided near a bound.
+        central = (self._inside(x, h) == x + h) & (self._inside(x, -h) == x - h)
+        far = np.where(central, x - h, self._inside(x, 2 * h))
+        near = np.where(central, x + h, (x + far) / 2)
+        share = self._by_column((far - x) / nonzero(far - near))
+        from_near, from_far = self._quotients(x, f, near, fun), self._quotients(x, f, far, fun)
+        return share * from_near + (1 - share) * from_far
 
-    def _within_bounds(self, x: Array, h: Array) -> Array:
-        """Return ``x + h``, or as much of ``x − h`` as fits where that is the longer step."""
-        ahead, behind = np.clip(x + h, *self.bounds), np.clip(x - h, *self.bounds)
+    def _inside(self, x: Array, h: Array) -> Array:
+        """Return ``x + h`` or else ``x − h``, but go at most half of the way to a bound."""
+        lower, upper = self.objective.bounds
+        lower, upper = (x + lower) / 2, (x + upper) / 2
+        ahead, behind = (x + h).clip(lower, upper), (x - h).clip(lower, upper)
         return np.where((ahead == x + h) | (abs(ahead - x) >= abs(behind - x)), ahead, behind)
 
-    def _quotients(self, x: Array, f: Array, moved: Array) -> Array:
-        """Return the difference quotients: a matrix, or the entries of the pattern."""
-        groups = range(self.groups.max() + 1)
-        changes = (self.fun(np.where(self.groups == k, moved, x)) - f for k in groups)
-        if self.pattern is None:
-            values = np.column_stack(list(changes))
-        else:
-            rows, group = self.pattern.row, self.groups[self.pattern.col]
-            values = np.empty(len(rows), moved.dtype)
-            for k, change in enumerate(changes):
-                values[group == k] = change[rows[group == k]]
-        return values / self._by_column(nonzero(moved - x))
+    def _quotients(self, x: Array, f: Array, moved: Array, fun: Any) -> Array:
+        shape = self.objective.shape if self.pattern is None else self.pattern.nnz
+        changes = np.zeros(shape, moved.dtype, order="F")
+        for k in sorted(set(self.groups[moved != x].tolist())):
+            change = fun(np.where(self.groups == k, moved, x)) - f
+            if self.pattern is None:
+                changes[:, k] = change
+            else:
+                entries = self._by_column(self.groups == k)
+                changes[entries] = change[self.pattern.row[entries]]
+        return changes / self._by_column(nonzero(moved - x))
 
     def _by_column(self, values: Array) -> Array:
+        """Spread one value for each column over the entries."""
         return values if self.pattern is None else values[self.pattern.col]
+
+    def _largest(self, values: Array) -> Array:
+        """Return the largest magnitude among the entries of each column."""
+        if self.pattern is None:
+            return abs(values).max(axis=0)
+        largest = np.zeros(len(self.groups))
+        np.maximum.at(largest, self.pattern.col, abs(values))
+        return largest

@@ -1,10 +1,11 @@
-"""Levenberg–Marquardt: the step is ``p = D⁻¹q``, where ``q`` minimises, within the bounds,
+"""Levenberg–Marquardt as a trust-region method (Moré): λ is raised until ``‖q‖`` is within a radius.
 
-    ‖W J D⁻¹ q + r‖² + λ ‖q‖².
+The radius follows the gain ratio, the actual decrease of the cost over the predicted one. ``D``
+holds the largest recent column norms of ``J``, which makes the steps invariant to units.
 
-``D`` holds the largest recent column norms of ``J``, which makes the iteration invariant to the
-units of the unknowns (Moré). Without a robust loss, ``W = I`` and ``r = f``. The damping ``λ``
-follows the gain ratio, the actual decrease of the cost over the predicted one (Nielsen).
+A step can be small because of what the iteration carries along: the radius, λ, ``D``, or the steps
+of the differences. So when a stopping test is met, all that is dropped, and the fit ends only if
+the test is met again before a step has made progress.
 """
 
 from __future__ import annotations
@@ -14,176 +15,160 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._pseudoinverse import PseudoinverseUpdate, best_effort, pseudoinverse_like
-from .._support.linalg import EPS, Array, largest, nonzero
-from ._linear import lsq_linear
-from ._objective import Point, length, scaled
+from .._support.linalg import TINY, Array, nonzero
+from ._model import FIRST_DAMPING, Model, model_at
+from ._objective import Point, length
 
-# The first and the least λ, for columns of norm 1. The first gives nearly a Gauss–Newton step, yet
-# is clear of the rounding in a Cholesky factor. The least is clear of the rounding in J.
-FIRST_DAMPING, LEAST_DAMPING = 1e-12, (100 * EPS) ** 2
-# Gain ratios: the usual ones above which a model is adequate and good, and the one that keeps λ.
-ADEQUATE, GOOD, NEUTRAL = 0.25, 0.75, 0.5
-# A good step is no sign of convergence, however small, if λ ‖q‖² is over this share of the
-# predicted decrease. Shares from 0.001 to 0.1 do alike on NIST's problems.
-HELD_BACK = 0.01
+# The usual gain ratios above which a model is adequate and good. The radius halves below the first
+# and doubles above the second.
+ADEQUATE, GOOD = 0.25, 0.75
 # The convexity is this power of the last relative decrease of the cost. On curve fits with
 # outliers, it took fewer evaluations than the powers 0 and 1/2 with each of the four losses.
 CONVEXITY_POWER = 0.25
-# The relative error allowed in a step. It adds this much to the factor of linear convergence.
-STEP_RTOL = 1e-3
-# A second-order correction is tried if it is at most this share of the step in length.
-SMALL_CORRECTION = 0.25
+# A second-order correction is tried if it is at most this share of the step in length. That is
+# the usual limit of geodesic acceleration, where twice the share is held below 0.75.
+SMALL_CORRECTION = 0.375
 # D fades as this power of the cost, and exceeds a column's norm by at most this factor. With less
 # fading, a start high on an exponential stalls; with more, Brown and Dennis's problem does.
 FADING, MEMORY = 0.25, 1e4
-# A start with ‖D x0‖ below this share of ‖f‖ stands for zero, and gives no scale to the steps.
+# A start with ‖D x‖ below this share of ‖f‖ stands for zero, and gives no scale to the steps.
 NEGLIGIBLE_START = 1e-3
-
-
-class Model:
-    """The damped linear model of the residuals at a point, in the unknowns ``q = D p``.
-
-    ``W²`` is the curvature of the loss, but at least the share ``convexity`` of its slope: 1 gives
-    iteratively reweighted least squares, which is safe, and 0 Newton's method, which is fast.
-    """
-
-    def __init__(
-        self,
-        point: Point,
-        D: Array,
-        damping: float,
-        like: PseudoinverseUpdate | None,
-        convexity: float = 1.0,
-    ) -> None:
-        self.point, self.D, self.damping = point, D, damping
-        self.W = np.sqrt(np.maximum(point.curvature, convexity * point.slope))
-        self.r = point.slope * point.f / nonzero(self.W)
-        self.A = scaled(point.J, self.W, 1 / D)
-        self.P = pseudoinverse_like(self.A, like, damp=damping**0.5, rtol=STEP_RTOL)
-
-    def step(self) -> tuple[Array, Array]:
-        """Return ``q`` and the new ``x``, in which an active unknown equals its bound."""
-        x, (lower, upper) = self.point.x, self.point.objective.bounds
-        q, room = best_effort(self.P, -self.r), (self.D * (lower - x), self.D * (upper - x))
-        if not np.array_equal(q, np.clip(q, *room)):
-            guess = np.where(self.point.free_gradient == 0, 0, q)  # keep the active set
-            q = lsq_linear(self.P, -self.r, room, x0=guess).x
-        return q, np.select([q <= room[0], q >= room[1]], [lower, upper], x + q / self.D)
-
-    def predicted_decrease(self, q: Array) -> float:
-        change = self.A @ q
-        return float(-change @ (self.r + change / 2))
-
-    def corrected(self, q: Array, trial: Point) -> Point:
-        """Solve again for what the model missed at ``trial``, so as to follow a curved valley.
-
-        This second-order correction costs an evaluation, but no Jacobian and no factorisation.
-        """
-        missed = self.W * (trial.f - self.point.f) - self.A @ q
-        correction = best_effort(self.P, -missed)
-        correction[trial.active_mask != 0] = 0
-        if not 0 < length(correction) <= SMALL_CORRECTION * length(q):
-            return trial
-        other = trial.objective.at(trial.x + correction / self.D)
-        return other if other.cost < trial.cost else trial
-
-    def damping_for(self, q: Array, shrink: float) -> float:
-        """Return the λ that would divide ``q`` by ``shrink``, were it a singular vector."""
-        curvature = (length(self.A @ q) / length(q)) ** 2
-        return shrink * (curvature + self.damping) - curvature
+# A step leaves an unknown this share of its distance from a bound, or less once it is near.
+MARGIN = 0.5
 
 
 @dataclass(frozen=True)
 class Stopping:
-    """SciPy's tests, each of which has to hold both in the user's units and after scaling."""
+    """SciPy's tests, in forms that are free of the units of ``f`` and ``x`` and of any offset."""
 
     ftol: float
     xtol: float
     gtol: float
     max_nfev: int
 
-    def is_stationary(self, point: Point, D: Array) -> bool:
-        return largest(abs(point.free_gradient) / np.minimum(D, 1)) < self.gtol
-
-    def status(self, point: Point, D: Array, q: Array, decrease: float) -> int | None:
-        """Return SciPy's status if the step ``q`` or its ``decrease`` of the cost is small."""
-        xtol, first_residual = self.xtol, length(point.objective.start.f)
-        small_step = length(q / D) < xtol * (xtol + length(point.x))
-        small_step &= length(q) < xtol * (xtol * first_residual + length(D * point.x))
-        if decrease < self.ftol * point.cost:
+    def status(self, point: Point, x: Array, decrease: float) -> int | None:
+        """Return SciPy's status if the step to ``x``, or its ``decrease`` of the cost, is small."""
+        # The decrease of an undamped step is the cost times the squared cosine of the angle
+        # between the residuals and the range of J.
+        if not point.free_gradient.any() or 0 < decrease < self.gtol**2 * abs(point.cost):
+            return 1
+        # The way from the start knows no offset, but is too long a measure after a far start.
+        travel = abs(x - point.objective.start.x)
+        sizes = np.minimum(travel, abs(x) + self.xtol * travel)
+        small_step = (abs(x - point.x) <= self.xtol * sizes).all()
+        if abs(decrease) < self.ftol * abs(point.cost):
             return 4 if small_step else 2
         return 3 if small_step else None
 
 
-def _try_step(
-    model: Model, q: Array, x: Array, last_predicted: float, stop: Stopping
-) -> tuple[Point, float, float]:
-    """Return the trial point, the predicted decrease, and the gain ratio, which is 0 on failure."""
-    point, predicted = model.point, model.predicted_decrease(q)
-    trial = point.objective.at(x)
-    if predicted <= 0 or trial.cost == np.inf:
-        return trial, predicted, 0.0
-    if max(predicted, abs(point.cost - trial.cost)) <= point.rounding:
-        # The cost cannot judge so small a step. Trust the model for as long as the steps shrink.
-        gain = NEUTRAL if predicted < last_predicted else 0.0
-    else:
-        if point.cost - trial.cost < GOOD * predicted and point.objective.nfev < stop.max_nfev:
-            trial = model.corrected(q, trial)
-        gain = (point.cost - trial.cost) / predicted
-    return trial, predicted, gain if gain > 0 and trial.is_finite else 0.0
+def _inner_box(point: Point) -> Array:
+    """Return the box for the next step, which stops short of the bounds.
+
+    A model often dies on a bound, as at a width of zero, and then never leaves it. The share of the
+    distance that is kept falls with the distance, so a bound that is active is reached quickly.
+    """
+    bounds = np.array(point.objective.bounds)
+    gaps = np.where(np.isfinite(bounds), point.x - bounds, 0)
+    first_gaps = nonzero(abs(point.objective.start.x - bounds))
+    return bounds + gaps * np.minimum(np.sqrt(abs(gaps) / first_gaps), MARGIN)
 
 
-def _remembered_norms(norms: Array, point: Point, trial: Point) -> Array:
-    """Return ``D`` after a step. It keeps an unknown that loses its influence from running off."""
-    fading = (trial.cost / point.cost) ** FADING if 0 <= trial.cost < point.cost else 1.0
-    return np.clip(fading * norms, trial.column_norms, MEMORY * trial.column_norms)
+def _corrected(model: Model, trial: Point, target: float, box: Array, max_nfev: int) -> Point:
+    """Solve again for what the model missed at ``trial``, so as to follow a curved valley.
+
+    Such a second-order correction costs an evaluation, but no Jacobian and no factorisation. It is
+    repeated until the cost is below ``target``, for as long as it halves the excess.
+    """
+    point, x, excess = model.point, trial.x, np.inf
+    held, longest = (x == box).any(axis=0), SMALL_CORRECTION * length(model.D * (x - point.x))
+    while 0 < trial.cost - target < excess / 2 and point.objective.nfev < max_nfev:
+        missed = model.W * (trial.f - point.f) - model.A @ (model.D * (trial.x - point.x))
+        correction, excess = np.where(held, 0, model.solve(missed)), trial.cost - target
+        if not 0 < length(correction) <= longest:
+            break
+        other = point.objective.at((x + correction / model.D).clip(*box))
+        trial = other if other.cost < trial.cost else trial
+    return trial
+
+
+class _Iteration:
+    """A point, and all that is carried from one step to the next."""
+
+    def __init__(self, point: Point, stop: Stopping, damping: float, like: Model | None) -> None:
+        self.point, self.stop, self.damping = point, stop, damping
+        self.norms = point.column_norms
+        self.model = model_at(point, nonzero(self.norms), like, convexity=1.0)
+        size = length(self.norms * point.x)
+        self.radius = size if size > NEGLIGIBLE_START * length(point.f) else np.inf
+        self.shrink, self.last_predicted = 2.0, np.inf
+
+    def propose(self) -> int | None:
+        """Find the next step, and return a status if it is too small to matter."""
+        point, model, self.box = self.point, self.model, _inner_box(self.point)
+        self.x = model.step_within(self.radius, self.damping, self.box)
+        self.predicted = model.predicted_decrease(self.x)
+        # The cost cannot judge a step within its rounding, so those go on only while they shrink.
+        is_lost = self.last_predicted <= self.predicted <= point.rounding
+        return self.stop.status(point, self.x, self.predicted) or (3 if is_lost else None)
+
+    def advance(self) -> bool:
+        """Try that step, and tell whether it was taken."""
+        point, model, predicted = self.point, self.model, self.predicted
+        trial = point.objective.at(self.x)
+        if max(predicted, abs(point.cost - trial.cost)) <= point.rounding:
+            gain = 1.0
+        else:
+            target = point.cost - GOOD * predicted
+            trial = _corrected(model, trial, target, self.box, self.stop.max_nfev)
+            gain = (point.cost - trial.cost) / predicted if predicted > 0 else 0.0
+        p = self.x - point.x
+        if not (gain > 0 and trial.is_finite):
+            self.radius, self.shrink = length(model.D * p) / self.shrink, 2 * self.shrink
+            self.damping = model.damping
+            return False
+
+        # Remembered norms keep an unknown that loses its influence from running off.
+        left = min(abs(trial.cost) / max(abs(point.cost), TINY), 1.0)
+        norms = trial.column_norms
+        self.norms = (left**FADING * self.norms).clip(norms, MEMORY * norms)
+        self.model = model_at(trial, nonzero(self.norms), model, (1 - left) ** CONVEXITY_POWER)
+        size, slack = length(self.model.D * p), self.radius / length(model.D * p)
+        growth = 0.5 if gain < ADEQUATE else max(2.0 if gain > GOOD else 1.0, slack)
+        self.radius, self.damping = growth * size, model.next_damping(gain)
+        self.point, self.shrink, self.last_predicted = trial, 2.0, predicted
+        return True
+
+    def finish(self) -> Point:
+        """Return the better of the point and its last step, which alone may end on a bound."""
+        point, objective = self.point, self.point.objective
+        x = self.model.step(objective.bounds)
+        if np.array_equal(x, point.x) or objective.nfev >= self.stop.max_nfev:
+            return point
+        trial = objective.tentative(x)
+        return trial if trial.cost <= point.cost + point.rounding else point
 
 
 def levenberg_marquardt(
-    point: Point, stop: Stopping, report: Callable[[Point], bool]
-) -> tuple[Point, int, PseudoinverseUpdate | None]:
-    """Return the last point, SciPy's status and the last factorisation.
+    start: Point, stop: Stopping, report: Callable[[Point], bool]
+) -> tuple[Point, int, Model]:
+    """Return the last point, SciPy's status and the last model.
 
     ``report`` receives each accepted point, and returns True to stop.
     """
-    norms, P = point.column_norms, None
-    damping, shrink, convexity = FIRST_DAMPING, 2.0, 1.0
-    last_predicted, held_back = np.inf, False
-    # No step is longer than the largest x so far. Without such a limit, the first damping has to
-    # keep the error of finite differences from driving the step.
-    radius = length(norms * point.x)
-    if radius <= NEGLIGIBLE_START * length(point.f):
-        radius, damping = np.inf, max(damping, point.objective.jacobian_error)
-    while not stop.is_stationary(point, D := nonzero(norms)) or held_back:
-        if point.objective.nfev >= stop.max_nfev:
-            return point, 0, P
-        model = Model(point, D, damping, P, convexity)
-        (q, x), P = model.step(), model.P
-        if not q.any() and point.optimality and damping < 1:  # the solve failed
-            damping = 2 * damping**0.5
-            continue
-        if np.array_equal(x, point.x):
-            return point, 1 if stop.is_stationary(point, D) else 3, P
-        if length(q) > radius:
-            damping = model.damping_for(q, max(2, length(q) / radius))
-            continue
-
-        trial, predicted, gain = _try_step(model, q, x, last_predicted, stop)
-        decrease = gain * predicted
-        held_back = gain > GOOD and damping * length(q) ** 2 > HELD_BACK * predicted
-        status = stop.status(point, D, q, decrease if gain > ADEQUATE else np.inf)
-        if gain == 0:
-            damping, shrink = model.damping_for(q, shrink), 2 * shrink
-        else:
-            factor = max(1 / 3, 1 - (2 * min(gain, 1) - 1) ** 3)  # Nielsen's rule
-            damping = max(factor * damping, LEAST_DAMPING)
-            convexity = (decrease / max(point.cost, decrease)) ** CONVEXITY_POWER
-            norms = _remembered_norms(norms, point, trial)
-            point, last_predicted, shrink = trial, predicted, 2.0
-            radius = max(length(norms * point.x), radius if radius < np.inf else length(q))
-            if report(point):
-                return point, -2, P
-        if status and not held_back:
-            return point, status, P
-    return point, 1, P
+    objective, restarted = start.objective, False
+    iteration = _Iteration(start, stop, FIRST_DAMPING, None)
+    if iteration.radius == np.inf:  # then λ must keep the error of J from driving the step
+        iteration.damping = max(FIRST_DAMPING, objective.jacobian_error)
+    while not ((status := iteration.propose()) and restarted):
+        model = iteration.model
+        if status:
+            point, restarted = objective.reviewed(iteration.point), True
+            iteration = _Iteration(point, stop, model.restart_damping(), model)
+        elif objective.nfev >= stop.max_nfev:
+            return iteration.point, 0, model
+        elif iteration.advance():
+            restarted = restarted and iteration.last_predicted <= model.point.rounding
+            if report(iteration.point):
+                return iteration.point, -2, model
+    point = iteration.finish()
+    return point, -2 if point is not iteration.point and report(point) else status, iteration.model

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._matrices.inputs import as_count, as_number
+from .._matrices.inputs import as_number, check_choice
 from .._support.linalg import largest
 from ._arguments import (
     as_bounds,
     as_equality,
+    as_limit,
     as_system,
     as_values,
     require_real,
@@ -21,8 +22,6 @@ from ._arguments import (
 from ._constrained import ROUNDOFFS, Constrained
 from ._search import is_feasible, search
 
-# These only tune SciPy's own algorithms.
-IGNORED = "method", "lsq_solver", "lsmr_tol", "lsmr_maxiter", "verbose"
 MESSAGES = {
     1: "The optimality conditions hold.",
     0: "max_iter was reached before the optimality conditions held.",
@@ -43,12 +42,16 @@ def lsq_linear(
     A: Any,
     b: Any,
     bounds: Any = (-np.inf, np.inf),
+    method: str = "trf",
+    tol: float | None = None,
+    lsq_solver: str | None = None,
+    lsmr_tol: Any = None,
+    max_iter: float | None = None,
+    verbose: int = 0,
     *,
+    lsmr_maxiter: int | None = None,
     equality: Any = None,
     x0: Any = None,
-    tol: float | None = None,
-    max_iter: int | None = None,
-    **ignored: Any,
 ) -> OptimizeResult:
     """Minimise ``‖A x − b‖`` within bounds, and subject to ``C x = d``.
 
@@ -60,18 +63,21 @@ def lsq_linear(
         The right-hand side.
     bounds : (lower, upper) or scipy.optimize.Bounds
         One number or n on each side. Equal bounds fix an unknown. Finite bounds need real data.
+    method : "trf" or "bvls"
+        Accepted for SciPy's sake, and without effect.
+    tol : float, optional
+        The error allowed in the optimality conditions, relative to the size of their terms. The
+        default is 100 roundoffs.
+    lsq_solver, lsmr_tol : optional
+        Without effect.
+    max_iter : int, optional
+        The most steps to take. The search ends by itself without it.
+    verbose, lsmr_maxiter : optional
+        Without effect.
     equality : (C, d), optional
         A (p, n) matrix, dense or sparse, and one number or p. Rows may be redundant.
     x0 : (n,) array_like, optional
         A guess. Its entries on or beyond a bound are the first active set.
-    tol : float, optional
-        The error allowed in the optimality conditions, relative to the size of their terms. The
-        default is 100 roundoffs.
-    max_iter : int, optional
-        The most steps to take. The search ends by itself without it.
-    ignored
-        SciPy's ``method``, ``lsq_solver``, ``lsmr_tol``, ``lsmr_maxiter`` and ``verbose`` are
-        accepted, and have no effect.
 
     Returns
     -------
@@ -91,14 +97,13 @@ def lsq_linear(
     >>> result.x.round(12), result.active_mask, result.multipliers.round(12)
     (array([0.7, 0.3, 0. ]), array([ 0,  0, -1]), array([0.2]))
     """
-    if unknown := sorted(ignored.keys() - IGNORED):
-        raise TypeError(f"lsq_linear() got an unexpected keyword argument {unknown[0]!r}")
+    check_choice(method, "method", ("trf", "bvls"))
     matrix, b, form, m = as_system(A, b)
     n = matrix.shape[1]
     (lower, upper), (C, d) = as_bounds(bounds, n), as_equality(equality, n)
     x0 = None if x0 is None else require_vector(as_values(x0, "x0", n), "x0")
     tol = ROUNDOFFS * matrix.roundoff if tol is None else as_number(tol, "tol", below=1)
-    max_iter = None if max_iter is None else as_count(max_iter, "max_iter")
+    max_iter = as_limit(max_iter, "max_iter")
     if np.isfinite([lower, upper]).any():
         require_real(A=matrix, b=b, C=C, d=d, x0=x0)
     else:

@@ -2,53 +2,22 @@
 
 from __future__ import annotations
 
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._matrices.base import Matrix
-from .._matrices.inputs import as_count
-from .._matrices.passes import triangle
-from .._support.linalg import EPS, Array, nonzero, norms
+from .._support.linalg import Array, norms
 from .._support.progress import tracked
-from ._arguments import as_system, as_values, require_real
+from ._arguments import as_limit, as_system, as_values, require_real
 from ._constrained import ROUNDOFFS, Constrained
+from ._lawson_hanson import is_dense, solutions
 from ._search import search
 
-# The most steps of projected gradients, which suffice for a condition number of about 300; and the
-# most unknowns, at which that many steps cost each right-hand side about as much as a search does.
-GRADIENT_STEPS, FEW_UNKNOWNS = 10_000, 200
 
-
-def _projected_gradients(A: Matrix, B: Array, X: Array) -> Array:
-    """Improve all columns of ``X`` at once by Nesterov's method, which needs no linear solve.
-
-    With the columns of ``A`` scaled, each step divides the error by about ``1 + 1 / κ``.
-    """
-    d = nonzero(A.scales)[:, None]
-    R = triangle(A) / d.T
-    values = np.linalg.svd(R, compute_uv=False)
-    top, bottom = values[0] or 1.0, values[-1]
-    momentum = (top - bottom) / (top + bottom)
-    descent, offset = np.eye(len(R)) - R.T @ R / top**2, A.rmatmat(B) / d / top**2
-    X = ahead = d * X
-    for _ in tracked(range(GRADIENT_STEPS), "projected gradients"):
-        X, previous = np.maximum(descent @ ahead + offset, 0), X
-        if (abs(X - ahead) <= EPS * X.sum(axis=0)).all():
-            break
-        ahead = X + momentum * (X - previous)
-    return X / d
-
-
-def _is_optimal(A: Matrix, B: Array, X: Array) -> Array:
-    """Check each column against the true matrix."""
-    gradient = A.rmatmat(A.matmat(X) - B)
-    violations = np.where(X > 0, abs(gradient), -gradient)
-    return (violations <= ROUNDOFFS * A.roundoff * np.outer(A.scales, norms(B))).all(axis=0)
-
-
-def _solve(A: Matrix, b: Array, x0: Array | None, maxiter: int | None) -> Array:
+def _searched(A: Matrix, b: Array, x0: Array | None, maxiter: int | None) -> Array:
     n, tol = A.shape[1], ROUNDOFFS * A.roundoff
     problem = Constrained(A, b, np.zeros(n), np.full(n, np.inf), sp.csr_array((0, n)), b[:0], tol)
     point, count = search(problem, x0, maxiter)
@@ -58,7 +27,7 @@ def _solve(A: Matrix, b: Array, x0: Array | None, maxiter: int | None) -> Array:
     return point.x
 
 
-def nnls(A: Any, b: Any, *, maxiter: int | None = None, x0: Any = None) -> tuple[Array, Any]:
+def nnls(A: Any, b: Any, maxiter: int | None = None, *, x0: Any = None) -> tuple[Array, Any]:
     """Minimise ``‖A x − b‖`` subject to ``x ≥ 0``.
 
     Parameters
@@ -66,7 +35,7 @@ def nnls(A: Any, b: Any, *, maxiter: int | None = None, x0: Any = None) -> tuple
     A : (m, n) matrix, LinearOperator, AtASolver or PseudoinverseUpdate
         Real, of any shape and rank, as for `lsq_linear`.
     b : (m,) or (m, k) array_like
-        The right-hand side, or one in each column.
+        The right-hand side, or one in each column. As in SciPy, one column counts as a vector.
     maxiter : int, optional
         The most changes of the active set for each right-hand side. Each may move many unknowns.
     x0 : (n,) or (n, k) array_like, optional
@@ -75,7 +44,8 @@ def nnls(A: Any, b: Any, *, maxiter: int | None = None, x0: Any = None) -> tuple
     Returns
     -------
     x : (n,) or (n, k) ndarray
-        The solution, with exact zeros.
+        The solution, with exact zeros. Without ``x0``, and if ``A`` is dense or small, the columns
+        that it uses are independent.
     rnorm : float or (k,) ndarray
         ``‖A x − b‖``, without any damping.
 
@@ -93,18 +63,18 @@ def nnls(A: Any, b: Any, *, maxiter: int | None = None, x0: Any = None) -> tuple
     """
     matrix, b, _, m = as_system(A, b)
     n = matrix.shape[1]
-    maxiter = None if maxiter is None else as_count(maxiter, "maxiter")
+    maxiter = as_limit(maxiter or None, "maxiter")
     x0 = None if x0 is None else as_values(x0, "x0", n)
     require_real(A=matrix, b=b, x0=x0)
-    if x0 is not None and x0.shape[1:] != b.shape[1:]:
+    B, guesses = np.column_stack([b]), None if x0 is None else np.column_stack([x0])
+    if x0 is not None and x0.size != n * B.shape[1]:
         raise ValueError(f"x0 must have shape {(n, *b.shape[1:])}, but has shape {x0.shape}")
-    if b.ndim == 1:
-        x = _solve(matrix, b, x0, maxiter)
-        return x, float(norms(matrix.matmat(x[:, None])[:m] - b[:m, None])[0])
 
-    X = np.zeros((n, b.shape[1])) if x0 is None else np.maximum(x0, 0)
-    if 0 < n <= min(*b.shape, FEW_UNKNOWNS):
-        X = _projected_gradients(matrix, b, X)
-    for j in tracked(np.flatnonzero(~_is_optimal(matrix, b, X)), "right-hand sides"):
-        X[:, j] = _solve(matrix, b[:, j], X[:, j] if X[:, j].any() else None, maxiter)
-    return X, norms(matrix.matmat(X)[:m] - b[:m])
+    X = np.empty((n, B.shape[1]))
+    is_direct = x0 is None and B.size and is_dense(matrix, B.size)
+    found = solutions(matrix.dense(), B, maxiter) if is_direct else repeat(None)
+    for j, x in zip(tracked(range(B.shape[1]), "right-hand sides"), found, strict=False):
+        guess = None if guesses is None else guesses[:, j]
+        X[:, j] = _searched(matrix, B[:, j], guess, maxiter) if x is None else x
+    rnorms = norms(matrix.matmat(X)[:m] - B[:m])
+    return (X[:, 0], float(rnorms[0])) if B.shape[1] == 1 else (X, rnorms)

@@ -3,38 +3,40 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._matrices.inputs import as_count, as_number
+from .._matrices.inputs import as_number, check_choice
 from .._pseudoinverse import pseudoinverse_like
 from .._support.linalg import EPS
+from ._arguments import as_limit
 from ._levenberg_marquardt import Stopping, levenberg_marquardt
 from ._objective import Objective, Point, length, scaled
 
-# These only tune SciPy's own algorithms.
-IGNORED = "method", "x_scale", "tr_solver", "tr_options", "workers"
+# From Python 3.14, a signature evaluates its annotations unless it is told not to. The number is
+# that of ``annotationlib.Format.STRING``.
+UNEVALUATED: dict[str, Any] = {"annotation_format": 4} if sys.version_info >= (3, 14) else {}
 # SciPy's default for max_nfev, for each unknown.
 EVALUATIONS = 100
 MESSAGES = {
     -2: "The callback raised StopIteration.",
     0: "max_nfev was reached before any tolerance was met.",
-    1: "The gradient is below gtol.",
+    1: "The residuals are orthogonal to the Jacobian, to within gtol.",
     2: "The decrease of the cost is below ftol.",
     3: "The step is below xtol.",
     4: "The decrease of the cost is below ftol, and the step is below xtol.",
 }
 
 
-def _stopping(n: int, max_nfev: int | None, **given: float | None) -> Stopping:
+def _stopping(n: int, max_nfev: float | None, **given: float | None) -> Stopping:
     ftol, xtol, gtol = (0.0 if v is None else as_number(v, name) for name, v in given.items())
     if max(ftol, xtol, gtol) < EPS:
         raise ValueError(f"one of ftol, xtol and gtol must be at least machine epsilon, {EPS:.2e}")
-    max_nfev = EVALUATIONS * n if max_nfev is None else as_count(max_nfev, "max_nfev")
-    return Stopping(ftol, max(xtol, EPS), gtol, max_nfev)
+    return Stopping(ftol, max(xtol, EPS), gtol, as_limit(max_nfev, "max_nfev") or EVALUATIONS * n)
 
 
 class _Progress:
@@ -76,7 +78,8 @@ class _Progress:
 
 def _takes_result(callback: Callable[..., Any]) -> bool:
     try:
-        return list(inspect.signature(callback).parameters) == ["intermediate_result"]
+        parameters = inspect.signature(callback, **UNEVALUATED).parameters
+        return list(parameters) == ["intermediate_result"]
     except ValueError:  # some built-in functions have no signature
         return False
 
@@ -86,24 +89,25 @@ def least_squares(
     x0: Any,
     jac: Any = "2-point",
     bounds: Any = (-np.inf, np.inf),
-    *,
+    method: str = "trf",
     ftol: float | None = 1e-8,
     xtol: float | None = 1e-8,
     gtol: float | None = 1e-8,
+    x_scale: Any = None,
     loss: Any = "linear",
     f_scale: float = 1.0,
     diff_step: Any = None,
+    tr_solver: str | None = None,
+    tr_options: Any = None,
     jac_sparsity: Any = None,
-    max_nfev: int | None = None,
+    max_nfev: float | None = None,
     verbose: int = 0,
     args: Any = (),
     kwargs: Any = None,
     callback: Callable[..., Any] | None = None,
-    **ignored: Any,
+    workers: Any = None,
 ) -> OptimizeResult:
     """Minimise ``½ Σ ρ(fᵢ(x)²)`` within bounds, by the Levenberg–Marquardt method.
-
-    Below, ``D`` holds the column norms of the Jacobian, which stand for the units of the unknowns.
 
     Parameters
     ----------
@@ -115,17 +119,26 @@ def least_squares(
         ``jac(x)`` returns an m×n array, sparse matrix or LinearOperator, of any rank. The strings
         ask for forward, central or complex-step differences.
     bounds : (lower, upper) or scipy.optimize.Bounds
-        One number or n on each side. Equal bounds fix an unknown.
+        One number or n on each side. Equal bounds fix an unknown. Steps stay inside, and only the
+        last one may end on a bound.
+    method : "trf", "dogbox" or "lm"
+        Accepted for SciPy's sake, and without effect.
     ftol, xtol, gtol : float or None
-        Stop once a step ``p`` lowers the cost by less than the share ``ftol``, or
-        ``‖D p‖ < xtol ‖D x‖``, or each entry of the gradient is below ``gtol``, both as it is and
-        divided by ``D``. None switches a test off.
+        Stop once a step would lower the cost by less than the share ``ftol``; or would move each
+        unknown by less than ``xtol`` times both its size and its distance from ``x0``; or the
+        cosine between the residuals and the range of the Jacobian is below ``gtol``. None switches
+        a test off.
+    x_scale : optional
+        Without effect: the units of the unknowns are taken from the Jacobian.
     loss : "linear", "soft_l1", "huber", "cauchy", "arctan" or callable
         ``ρ``, as in SciPy. A callable maps ``z = f²`` to the rows ``ρ(z)``, ``ρ′(z)``, ``ρ″(z)``.
     f_scale : float
         The residual ``C`` at which outliers begin: the loss is ``C² ρ(f² / C²)``.
     diff_step : float or (n,) array_like, optional
-        The relative step of the differences.
+        The differences take the step ``x * diff_step``, unless that has no effect. By default, the
+        steps are found by trial.
+    tr_solver, tr_options : optional
+        Without effect.
     jac_sparsity : (m, n) array_like or sparse, optional
         Zero where the Jacobian always is. Differences then give a sparse Jacobian, in one
         evaluation for each group of columns that share no row.
@@ -139,9 +152,8 @@ def least_squares(
         Called after each step with ``x``, or, if its parameter is named ``intermediate_result``,
         with a result of ``x``, ``fun``, ``cost``, ``nit`` and ``nfev``. It may raise
         ``StopIteration``.
-    **ignored
-        SciPy's ``method``, ``x_scale``, ``tr_solver``, ``tr_options`` and ``workers`` are accepted,
-        and have no effect.
+    workers : optional
+        Without effect.
 
     Returns
     -------
@@ -157,15 +169,14 @@ def least_squares(
     >>> result.x.round(6), result.success
     (array([1., 1.]), True)
     """
-    if unknown := sorted(ignored.keys() - IGNORED):
-        raise TypeError(f"least_squares() got an unexpected keyword argument {unknown[0]!r}")
+    check_choice(method, "method", ("trf", "dogbox", "lm"))
     objective = Objective(
         fun, x0, jac, bounds, loss, f_scale, diff_step, jac_sparsity, args, kwargs
     )
     start = objective.start
     stop = _stopping(len(start.x), max_nfev, ftol=ftol, xtol=xtol, gtol=gtol)
     progress = _Progress(start, verbose, callback)
-    point, status, P = levenberg_marquardt(start, stop, progress)
+    point, status, model = levenberg_marquardt(start, stop, progress)
 
     J = point.J
     if objective.loss is not None:  # so that JᵀJ approximates the Hessian of the cost
@@ -189,5 +200,5 @@ def least_squares(
         status=status,
         message=MESSAGES[status],
         success=status > 0,
-        pseudoinverse=pseudoinverse_like(J, P),
+        pseudoinverse=pseudoinverse_like(J, model.P),
     )

@@ -3,27 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import dnrm2
 from scipy.sparse.linalg import aslinearoperator
 
-from .._matrices.inputs import as_array, as_matrix, as_number, check_choice, floating
+from .._matrices.inputs import as_array, as_matrix, as_number, check_choice
 from .._support.linalg import EPS, Array, double, largest, norms
 from ._arguments import as_bounds
 from ._differences import SCHEMES, Differences
+from ._lazy import lazy
 from ._losses import LOSSES
 
 # The rounding error of the residuals, relative to the size of the terms that they sum.
 ROUNDING = 10 * EPS
+# What Python's own arithmetic and its module ``math`` raise outside a function's domain.
+UNDEFINED = ArithmeticError, ValueError
+# How far a start is moved off a bound on which it cannot be evaluated, relatively; as in SciPy.
+NUDGE = 1e-10
 
 
 def length(vector: Array) -> float:
     """Return the 2-norm, safe from overflow and underflow."""
-    return float(norms(vector[:, None])[0])
+    return float(dnrm2(vector))
 
 
 def scaled(J: Any, rows: Array, columns: Array) -> Any:
@@ -58,12 +64,13 @@ class Point:
     cost: float  # infinite where a residual is not finite
     slope: Array  # ρ′, so that the gradient is Jᵀ (ρ′ f)
     curvature: Array  # ρ′ + 2 f² ρ″, the second derivative of the cost by each residual
+    thorough: bool = False  # whether all steps of differences are calibrated here
 
-    @cached_property
+    @lazy
     def J(self) -> Any:
-        return self.objective.jacobian(self.x, self.f)
+        return self.objective.jacobian(self.x, self.f, self.thorough)
 
-    @cached_property
+    @lazy
     def gradient(self) -> Array:
         with np.errstate(all="ignore"):
             return self.J.T @ (self.slope * self.f)
@@ -73,14 +80,15 @@ class Point:
         """Whether the cost and the Jacobian are finite, which shows in the gradient."""
         return self.cost < np.inf and bool(np.isfinite(self.gradient).all())
 
-    @cached_property
+    @lazy
     def column_norms(self) -> Array:
-        return as_matrix(scaled(self.J, np.sqrt(self.slope), np.ones_like(self.x)), "jac").scales
+        J = scaled(self.J, np.sqrt(abs(self.slope)), np.ones(len(self.x)))
+        return norms(J) if isinstance(J, np.ndarray) else as_matrix(J, "jac").scales
 
-    @property
+    @lazy
     def rounding(self) -> float:
         """The rounding error of the cost."""
-        residual = length(np.sqrt(self.slope) * self.f)
+        residual = length(np.sqrt(abs(self.slope)) * self.f)
         error = ROUNDING * length(self.column_norms * self.x)
         return ROUNDING * abs(self.cost) + error * (residual + error)
 
@@ -134,32 +142,58 @@ class Objective:
         x, self.bounds = x0.astype(float), as_bounds(bounds, len(x0))
         if not (np.isfinite(x).all() and np.array_equal(x, np.clip(x, *self.bounds))):
             raise ValueError("x0 must be finite and within the bounds")
-        f = _as_vector(fun(x.copy(), *args, **self.kwargs), "fun(x0)")
-        _require_real(f, "fun(x0)")
+        self.shape = 0, len(x)  # the number of residuals is not yet known
+        f = self._first_residuals(x)
         self.shape, self.nfev, self.njev = (len(f), len(x)), 1, 0
-        self.jacobian_error = 0.0
+        self.jacobian_error = 0.0 if callable(jac) else EPS / SCHEMES[jac] * (jac != "cs")
         if not callable(jac):
-            eps = float(np.finfo(floating(f.dtype, "fun(x0)")).eps)
-            step = eps ** SCHEMES[jac] if diff_step is None else _as_steps(diff_step, len(x))
-            self.jacobian_error = eps ** (1 - SCHEMES[jac])
-            self.jac = Differences(self.residuals, self.shape, self.bounds, jac, step, jac_sparsity)
-        self.start = self._point(x, f.astype(float))
+            steps = None if diff_step is None else _as_steps(diff_step, len(x))
+            self.jac = Differences(self, jac, steps, jac_sparsity)
+        self.start = self._point(x, f)
         if not self.start.is_finite:
             culprit = "Jacobian is" if self.start.cost < np.inf else "residuals, or their cost, are"
             raise ValueError(f"the {culprit} not finite at x0")
 
+    def _first_residuals(self, x: Array) -> Array:
+        """Evaluate the start. On a bound where ``fun`` is undefined, move ``x`` inside first."""
+        lower, upper = self.bounds
+        if ((x == lower) | (x == upper)).any() and not np.isfinite(self.probe(x)).all():
+            shift = np.minimum(NUDGE * np.maximum(abs(x), 1), (upper - lower) / 2)
+            x += shift * (x == lower) - shift * (x == upper)
+        return self.residuals(x)
+
+    def probe(self, x: Array) -> Array:
+        """Return the residuals at a point that the fit can do without, or NaN if there are none."""
+        with suppress(*UNDEFINED), np.errstate(all="ignore"):
+            return self.residuals(x)
+        return np.full(self.shape[0] or 1, np.nan)
+
+    def tentative(self, x: Array) -> Point:
+        """Evaluate such a point with its Jacobian. Its cost is infinite if either is undefined."""
+        self.nfev += 1
+        point = self._point(x, self.probe(x))
+        with suppress(*UNDEFINED), np.errstate(all="ignore"):
+            if point.is_finite:
+                return point
+        return replace(point, cost=np.inf)
+
+    def reviewed(self, point: Point) -> Point:
+        """Return the point with the best Jacobian to be had."""
+        return replace(point, thorough=True) if isinstance(self.jac, Differences) else point
+
     def residuals(self, x: Array) -> Array:
-        f = _as_vector(self.fun(x.copy(), *self.args, **self.kwargs), "fun(x)")
-        if len(f) != self.shape[0]:
+        name = "fun(x)" if self.shape[0] else "fun(x0)"
+        f = _as_vector(self.fun(x.copy(), *self.args, **self.kwargs), name)
+        if self.shape[0] not in (0, len(f)):
             raise ValueError(f"fun returned {self.shape[0]} residuals at x0, but now {len(f)}")
         if x.dtype.kind != "c":
-            _require_real(f, "fun(x)")
+            _require_real(f, name)
         return f.astype(double(x.dtype))
 
-    def jacobian(self, x: Array, f: Array) -> Any:
+    def jacobian(self, x: Array, f: Array, thorough: bool) -> Any:
         self.njev += 1
         if isinstance(self.jac, Differences):
-            return self.jac(x, f)
+            return self.jac(x, f, thorough)
         J = self.jac(x.copy(), *self.args, **self.kwargs)
         is_operator = hasattr(J, "matvec")
         if not sp.issparse(J):
@@ -177,13 +211,13 @@ class Objective:
     def at(self, x: Array) -> Point:
         """Evaluate the point within the bounds that is nearest to ``x``."""
         self.nfev += 1
-        x = np.clip(x, *self.bounds)
+        x = x.clip(*self.bounds)
         return self._point(x, self.residuals(x))
 
     def _point(self, x: Array, f: Array) -> Point:
         with np.errstate(all="ignore"):  # a trial point may overflow
             if self.loss is None or not np.isfinite(f).all():
-                cost, slope, curvature = f @ f / 2, np.ones_like(f), np.ones_like(f)
+                cost, (slope, curvature) = f @ f / 2, np.ones((2, len(f)))
             else:
                 z = (f / self.f_scale) ** 2
                 rho = as_array(self.loss(z), "loss(z)")

@@ -16,6 +16,7 @@ from .._support.progress import tracked
 from ._active_set import descend, pivot, polish
 from ._constrained import ROUNDOFFS, Constrained, Point
 from ._interior import follow_path
+from ._lawson_hanson import bounded, is_dense, reduced
 
 # Pivoting is tried again once the duality gap is this share of the squared residual, and then
 # whenever the gap has fallen by the second factor. Earlier tries mostly fail in the benchmark.
@@ -30,6 +31,12 @@ def _points(problem: Constrained, x0: Array | None) -> Iterator[Point]:
         return
     if not np.isfinite([lower, upper])[:, lower < upper].any():
         return
+    if len(problem.d) == 0 and is_dense(problem.A):
+        A, B = reduced(problem.A.dense(), problem.b[:, None])
+        if (found := bounded(A, B[:, 0], lower, upper, problem.clip(0 * x))) is not None:
+            point = Point(problem, found, np.zeros(0))
+            if (yield from pivot(point, point.active_mask != 0)):
+                return
     wanted = FIRST_GAP
     for point, active, gap in follow_path(problem):
         yield point
