@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Generator, Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -22,8 +23,8 @@ CONTRACTION = 0.5
 PROGRESS, PATIENCE = 0.7, 2
 
 
-def _refine(subproblem: Subproblem, point: Point, free: Array) -> tuple[Point, float]:
-    """Step in the free unknowns until the error is within tolerance or stalls; return it too."""
+def _refine(subproblem: Subproblem, point: Point, free: Array) -> Point:
+    """Step in the free unknowns until the error is within tolerance or stalls."""
     problem, error = point.problem, np.inf
     subproblem.select(free)
     while True:
@@ -32,18 +33,15 @@ def _refine(subproblem: Subproblem, point: Point, free: Array) -> tuple[Point, f
         stationarity = largest((abs(point.gradient) / point.gradient_sizes)[free])
         error = max(stationarity, point.infeasibility)
         if not problem.tol < error < CONTRACTION * previous:
-            return point, error
+            return point
 
 
 def _minimize(subproblems: list[Subproblem], start: Point, free: Array) -> Point:
     """Minimise over the free unknowns, with the least weight at which the equalities hold."""
-    attempts = []
-    for subproblem in subproblems:
-        point, error = _refine(subproblem, start, free)
-        if error <= start.problem.tol:
-            return point
-        attempts.append(point)
-    return attempts[0]
+    attempts = (_refine(subproblem, start, free) for subproblem in subproblems)
+    first = next(attempts)
+    feasible = (p for p in chain([first], attempts) if p.infeasibility <= start.problem.tol)
+    return next(feasible, first)
 
 
 def pivot(start: Point, active: Array) -> Generator[Point, None, bool]:

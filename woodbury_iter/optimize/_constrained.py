@@ -7,7 +7,6 @@ on the free unknowns, is non-negative at lower bounds, and is non-positive at up
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,9 +14,17 @@ import scipy.sparse as sp
 from .._matrices.base import Matrix
 from .._matrices.stored import Sparse
 from .._support.linalg import EPS, Array, adjoint, fill_zeros, largest, nonzero, norms
+from ._lazy import lazy
 
 # The default relative error of the optimality conditions, in roundoffs of a product with A.
 ROUNDOFFS = 100
+
+
+def row_scale_range(A: Matrix, C: sp.csr_array) -> tuple[Array, Array]:
+    """Return the sizes of the rows of ``C`` beside the largest and the least columns of ``A``."""
+    units = fill_zeros(A.scales)
+    least = nonzero(abs(C).power(2).sum(axis=1)) / nonzero(abs(C) @ units)
+    return least, np.maximum(least, abs(C) @ (1 / units))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,19 +38,14 @@ class Constrained:
     C: sp.csr_array
     d: Array
     tol: float
+    row_scales: Array  # the size of each equality, relative to that of the residual
 
-    @cached_property
-    def row_scales(self) -> Array:
-        """How large each row of ``C`` is beside the columns of ``A`` in which it has entries."""
-        C = abs(self.C)
-        return nonzero(C.power(2).sum(axis=1)) / nonzero(C @ fill_zeros(self.A.scales))
-
-    @cached_property
+    @lazy
     def scaled_rows(self) -> sp.csr_array:
         """``C`` in the units of ``A``."""
         return sp.csr_array(self.C.multiply(1 / self.row_scales[:, None]))
 
-    @cached_property
+    @lazy
     def scales(self) -> Array:
         """The column norms of ``A`` and those rows, which give each unknown the units of ``b``."""
         return fill_zeros(np.hypot(self.A.scales, Sparse(self.scaled_rows).scales))
@@ -60,6 +62,10 @@ class Constrained:
             lower, upper = self.lower / unit, self.upper / unit
         return replace(self, b=self.b / unit, lower=lower, upper=upper, d=self.d / unit)
 
+    def without_bounds(self) -> Constrained:
+        infinite = np.full(len(self.lower), np.inf)
+        return replace(self, lower=-infinite, upper=infinite)
+
     def residual(self, x: Array) -> Array:
         return self.A.matmat(x[:, None])[:, 0] - self.b
 
@@ -75,28 +81,28 @@ class Point:
     x: Array
     y: Array
 
-    @cached_property
+    @lazy
     def residual(self) -> Array:
         return self.problem.residual(self.x)
 
-    @cached_property
+    @lazy
     def gradient(self) -> Array:
         problem = self.problem
         return problem.A.rmatmat(self.residual[:, None])[:, 0] + adjoint(problem.C) @ self.y
 
-    @cached_property
+    @lazy
     def size(self) -> float:
         """The size of the terms of the residual before they cancel."""
         problem = self.problem
         return max(norms(problem.b[:, None])[0], largest(problem.scales * abs(self.x)))
 
-    @cached_property
+    @lazy
     def gradient_sizes(self) -> Array:
         """The same for each entry of the gradient."""
         problem = self.problem
         return nonzero(problem.scales * self.size + abs(problem.C).T @ abs(self.y))
 
-    @cached_property
+    @lazy
     def violations(self) -> Array:
         """The size of each entry of the gradient that no bound accounts for."""
         held_below = (self.x == self.problem.lower) & (self.gradient.real > 0)
@@ -108,14 +114,14 @@ class Point:
         """Where that is more than rounding, so that an active unknown should become free."""
         return self.violations > EPS * self.gradient_sizes
 
-    @cached_property
+    @lazy
     def infeasibility(self) -> float:
         """The largest error of an equality, relative to the size of its terms."""
         problem = self.problem
         sizes = problem.row_scales * self.size + abs(problem.C) @ abs(self.x)
         return largest(abs(problem.C @ self.x - problem.d) / nonzero(sizes))
 
-    @cached_property
+    @lazy
     def error(self) -> float:
         """The largest relative error of any optimality condition, for ``x`` within the bounds."""
         return max(largest(self.violations / self.gradient_sizes), self.infeasibility)

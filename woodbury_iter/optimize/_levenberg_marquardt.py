@@ -163,7 +163,7 @@ def levenberg_marquardt(
         model = iteration.model
         if status:
             point, restarted = objective.reviewed(iteration.point), True
-            iteration = _Iteration(point, stop, model.restart_damping(), model)
+            iteration = _Iteration(point, stop, min(model.next_damping(1), FIRST_DAMPING), model)
         elif objective.nfev >= stop.max_nfev:
             return iteration.point, 0, model
         elif iteration.advance():

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._matrices.inputs import as_number, check_choice
-from .._support.linalg import largest
+from .._support.linalg import largest, norms
 from ._arguments import (
     as_bounds,
     as_equality,
@@ -19,9 +19,13 @@ from ._arguments import (
     require_real,
     require_vector,
 )
-from ._constrained import ROUNDOFFS, Constrained
+from ._constrained import ROUNDOFFS, Constrained, Point, row_scale_range
+from ._lawson_hanson import is_small
 from ._search import is_feasible, search
 
+# A problem is solved again if its solution shows the size of an equality to be off by this factor.
+# Up to there, the weights still work and the tolerances lose few digits.
+MISJUDGED = 100
 MESSAGES = {
     1: "The optimality conditions hold.",
     0: "max_iter was reached before the optimality conditions held.",
@@ -34,8 +38,7 @@ MESSAGES = {
 def _cause_of_failure(problem: Constrained) -> int:
     if is_feasible(problem):
         return -1
-    infinite = np.full_like(problem.lower, np.inf)
-    return -3 if is_feasible(replace(problem, lower=-infinite, upper=infinite)) else -2
+    return -3 if is_feasible(problem.without_bounds()) else -2
 
 
 def lsq_linear(
@@ -110,8 +113,22 @@ def lsq_linear(
         x0 = None  # steps from zero keep the least norm
     b = require_vector(b, "b").astype(np.result_type(matrix.dtype, b, C.dtype, d))
 
-    problem = Constrained(matrix, b, lower, upper, C, d, tol)
-    point, nit = search(problem, x0, max_iter)
+    least, most = row_scale_range(matrix, C)
+    problem = Constrained(matrix, b, lower, upper, C, d, tol, np.sqrt(least) * np.sqrt(most))
+    unbounded = None
+    if x0 is None and len(d) == 0:  # this is also the first step of the search
+        x0 = search(problem.without_bounds(), None, None)[0].x
+        unbounded = x0, *(np.linalg.lstsq(matrix.dense(), b)[1:] if is_small(matrix) else ())
+    if unbounded and np.array_equal(x0, problem.clip(x0)):
+        point, nit = Point(problem, x0.copy(), d), 0
+    else:
+        point, nit = search(problem, x0, max_iter)
+    # If the columns differ in size, only a solution can tell which of them set an equality's size.
+    size = max(norms(b[:, None])[0], largest(matrix.scales * abs(point.x))) or 1.0
+    row_scales = ((abs(C) @ abs(point.x) + abs(d)) / size).clip(least, most)
+    if largest(abs(np.log(row_scales / problem.row_scales))) > np.log(MISJUDGED):
+        problem = replace(problem, row_scales=row_scales)
+        point, nit = search(problem, x0, max_iter)
     status = 1 if point.error <= tol else 0 if nit == max_iter else _cause_of_failure(problem)
     return OptimizeResult(
         x=point.x,
@@ -120,6 +137,7 @@ def lsq_linear(
         optimality=largest(point.violations),
         active_mask=point.active_mask,
         multipliers=point.y,
+        unbounded_sol=unbounded,
         nit=nit,
         status=status,
         message=MESSAGES[status],

@@ -67,10 +67,6 @@ class Model:
         """Return the λ to try first after a step with this gain ratio, by Nielsen's rule."""
         return max(max(1 / 3, 1 - (2 * min(gain, 1) - 1) ** 3) * self.damping, LEAST_DAMPING)
 
-    def restart_damping(self) -> float:
-        """Return the least λ that is cheap to try."""
-        return min(self.damping, FIRST_DAMPING)
-
     def step_within(self, radius: float, damping: float, box: Array) -> Array:
         """Raise λ from ``damping`` until ``‖q‖`` is within the radius, and return the new ``x``."""
         while True:
@@ -105,9 +101,6 @@ class SmallModel(Model):
         self.U, self.s, self.Vt = np.linalg.svd(self.A, full_matrices=False)
 
     def next_damping(self, gain: float) -> float:
-        return LEAST_DAMPING
-
-    def restart_damping(self) -> float:
         return LEAST_DAMPING
 
     def damp(self, damping: float) -> None:

@@ -2,29 +2,26 @@
 
 from __future__ import annotations
 
-from itertools import repeat
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._matrices.base import Matrix
+from .._operators import MatrixOperator
 from .._support.linalg import Array, norms
 from .._support.progress import tracked
 from ._arguments import as_limit, as_system, as_values, require_real
-from ._constrained import ROUNDOFFS, Constrained
-from ._lawson_hanson import is_dense, solutions
-from ._search import search
+from ._lawson_hanson import is_dense, nonnegative, reduced
+from ._linear import lsq_linear
 
 
 def _searched(A: Matrix, b: Array, x0: Array | None, maxiter: int | None) -> Array:
-    n, tol = A.shape[1], ROUNDOFFS * A.roundoff
-    problem = Constrained(A, b, np.zeros(n), np.full(n, np.inf), sp.csr_array((0, n)), b[:0], tol)
-    point, count = search(problem, x0, maxiter)
-    if point.error > tol:
-        cause = "maxiter was reached" if count == maxiter else "A is too ill-conditioned"
+    operator = MatrixOperator(A, np.dtype(float))
+    result = lsq_linear(operator, b, (0, np.inf), max_iter=maxiter, x0=x0)
+    if not result.success:
+        cause = "maxiter was reached" if result.status == 0 else "A is too ill-conditioned"
         raise RuntimeError(f"nnls did not meet the optimality conditions: {cause}")
-    return point.x
+    return result.x
 
 
 def nnls(A: Any, b: Any, maxiter: int | None = None, *, x0: Any = None) -> tuple[Array, Any]:
@@ -66,14 +63,14 @@ def nnls(A: Any, b: Any, maxiter: int | None = None, *, x0: Any = None) -> tuple
     maxiter = as_limit(maxiter or None, "maxiter")
     x0 = None if x0 is None else as_values(x0, "x0", n)
     require_real(A=matrix, b=b, x0=x0)
-    B, guesses = np.column_stack([b]), None if x0 is None else np.column_stack([x0])
+    B, guesses = b[:, None] if b.ndim == 1 else b, None if x0 is None else np.column_stack([x0])
     if x0 is not None and x0.size != n * B.shape[1]:
         raise ValueError(f"x0 must have shape {(n, *b.shape[1:])}, but has shape {x0.shape}")
 
     X = np.empty((n, B.shape[1]))
-    is_direct = x0 is None and B.size and is_dense(matrix, B.size)
-    found = solutions(matrix.dense(), B, maxiter) if is_direct else repeat(None)
-    for j, x in zip(tracked(range(B.shape[1]), "right-hand sides"), found, strict=False):
+    R, C = reduced(matrix.dense(), B) if x0 is None and is_dense(matrix, B.size) else (None, B)
+    for j in tracked(range(B.shape[1]), "right-hand sides"):
+        x = None if R is None else nonnegative(R, C[:, j], maxiter)
         guess = None if guesses is None else guesses[:, j]
         X[:, j] = _searched(matrix, B[:, j], guess, maxiter) if x is None else x
     rnorms = norms(matrix.matmat(X)[:m] - B[:m])

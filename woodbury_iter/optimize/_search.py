@@ -75,6 +75,6 @@ def is_feasible(problem: Constrained) -> bool:
         return True
     C, d = problem.scaled_rows, problem.d / problem.row_scales
     tol = ROUNDOFFS * EPS
-    nearest = replace(problem, A=Sparse(C), b=d, C=problem.C[:0], d=d[:0], tol=tol)
+    nearest = replace(problem, A=Sparse(C), b=d, C=problem.C[:0], d=d[:0], tol=tol, row_scales=d[:0])
     point = search(nearest, None, None)[0]
     return largest(abs(point.residual)) <= tol * point.size
