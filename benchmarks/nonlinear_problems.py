@@ -209,7 +209,9 @@ def bratu(n: int, strength: float) -> tuple[Problem, Array]:
         return theta - np.sqrt(2 * strength) * np.cosh(theta / 4)
 
     fold = 4.8  # the value of θ at which the two branches meet
-    thetas = np.array([[scipy.optimize.brentq(mismatch, 0, fold)], [scipy.optimize.brentq(mismatch, fold, 100)]])
+    thetas = np.array(
+        [[scipy.optimize.brentq(mismatch, 0, fold)], [scipy.optimize.brentq(mismatch, fold, 100)]]
+    )
     exact = -2 * np.log(np.cosh((t - 0.5) * thetas / 2) / np.cosh(thetas / 4))
     return Problem(fun, np.zeros(n), jac), exact
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._matrices.inputs import ENTRY_BYTES, as_array
-from .._support.linalg import EPS, Array, nonzero
+from .._support.linalg import EPS, TINY, Array, nonzero
 from .._support.memory import require
 
 if TYPE_CHECKING:
@@ -24,12 +24,13 @@ if TYPE_CHECKING:
 SCHEMES = {"2-point": EPS ** (1 / 2), "3-point": EPS ** (1 / 3), "cs": EPS}
 # Relative errors of a column: one that ends the search, at two digits short of the best that a
 # forward difference can do; and one above which the column is no derivative at all.
-ACCURATE, USELESS = 1e-6, 0.1
+ACCURATE, USELESS = 1e-6, 0.3
 # The second step, as a share of the first. It is irrational, so that two changes of a few units in
 # the last place cannot agree by chance.
 SECOND_STEP = (5**0.5 - 1) / 2
-# The search changes a step by this factor, this often at most. That spans units of 1e±30.
-RUNG, RUNGS = 100.0, 20
+# The search changes a step by the first factor at a time, and at most by the second, which spans
+# the ratios of units from 1e-15 to 1e15.
+RUNG, REACH = 100.0, 1e32
 # Arrays the size of a dense Jacobian that a fit holds at once.
 COPIES = 4
 
@@ -78,32 +79,43 @@ class Differences:
         sizes = abs(x)
         settled = (sizes <= RUNG * self.sizes) & (self.sizes <= RUNG * sizes) & (not thorough)
         h = np.where(settled, self.steps, np.maximum(SCHEMES[self.scheme] * sizes, self.steps))
-        h = np.where(h > 0, h, SCHEMES[self.scheme])
+        h[h < TINY] = SCHEMES[self.scheme]
         if self.diff_step is not None:
             h = np.where(x + self.diff_step * x != x, self.diff_step * sizes, h)
         values = self._entries(x, f, h, self.objective.residuals)
         if self.diff_step is not None:  # it stands, unless it has no effect
             settled = self._largest(values) > 0
         if not settled.all():
-            longest = np.inf if thorough else np.maximum(sizes, 1)
-            with np.errstate(all="ignore"):
-                values, self.steps = self._calibrated(x, f, h, values, ~settled, longest)
+            values, self.steps = self._calibrated(x, f, h, values, ~settled, thorough)
             self.sizes = np.where(settled, self.sizes, sizes)
         if self.pattern is None:
             return values
         return sp.csr_array((values, self.pattern.coords), shape=self.pattern.shape)
 
+    @np.errstate(all="ignore")
     def _calibrated(
-        self, x: Array, f: Array, first: Array, values: Array, doubtful: Array, longest: Any
+        self, x: Array, f: Array, first: Array, values: Array, doubtful: Array, thorough: bool
     ) -> tuple[Array, Array]:
         """Return the best entries and steps, from shorter and then longer steps than the first."""
         steps, effects = first, self._largest(values)
-        least = np.minimum(self._errors(x, f, first * doubtful, values), USELESS)
+        least = np.fmin(self._errors(x, f, first * doubtful, values), USELESS)
+        shortest, longest = first / REACH, np.maximum(abs(x), 1) * (REACH if thorough else 1)
+        if thorough:  # the step may have reached some rows, such as a penalty's, and not the others
+            zeros = values == 0
+            longer = self._entries(
+                x, f, RUNG * first * self._largest(1.0 * zeros), self.objective.probe
+            )
+            is_short = self._largest(longer * zeros) > USELESS * effects
+            least[is_short], shortest[is_short] = USELESS, first[is_short]
         for factor in 1 / RUNG, RUNG:
-            h, hopeful = first, doubtful & (np.isfinite(effects) if factor > 1 else effects != 0)
-            for _ in range(RUNGS):
-                h = factor * h
-                hopeful &= (least > ACCURATE) & (h <= longest)
+            h, hopeful, found = factor * first, doubtful.copy(), effects
+            while True:
+                # Steps end where they overflow or have no effect. A central one can also have none
+                # by leaping over a peak.
+                hopeful &= (
+                    found < np.inf if factor > 1 else (found != 0) | (self.scheme == "3-point")
+                )
+                hopeful &= (least > ACCURATE) & (shortest < h) & (h <= longest)
                 if not hopeful.any():
                     break
                 trial = self._entries(x, f, h * hopeful, self.objective.probe)
@@ -111,18 +123,16 @@ class Differences:
                 better = errors < least
                 values = np.where(self._by_column(better), trial, values)
                 steps, least = np.where(better, h, steps), np.where(better, errors, least)
-                # Until some step is of use, go on to where steps overflow or have no effect.
-                hopeful &= better | (least == USELESS)
-                hopeful &= np.isfinite(found) if factor > 1 else found != 0
+                hopeful, h = hopeful & (better | (least == USELESS)), factor * h
         return values, steps
 
     def _errors(self, x: Array, f: Array, h: Array, values: Array) -> Array:
-        """Estimate the relative error of each column, which is infinite if the column is zero."""
+        """Estimate the relative error of each column. That of a zero column is not finite."""
         effects = self._largest(values)
         others = self._entries(x, f, SECOND_STEP * h * (effects > 0), self.objective.probe)
         rounding = EPS * abs(f[:, None] if self.pattern is None else f[self.pattern.row])
         errors = abs(values - others) + rounding / self._by_column(h) * (self.scheme != "cs")
-        return np.fmin(self._largest(errors) / effects, np.inf)
+        return self._largest(errors) / effects
 
     def _entries(self, x: Array, f: Array, h: Array, fun: Any) -> Array:
         """Return the entries for the steps ``h``. A step of zero costs no evaluation."""

@@ -16,9 +16,11 @@ from .._support.linalg import Array
 
 # The most steps for each unknown. SciPy's default of 3 is too few for ill-conditioned matrices.
 STEPS = 30
-# The triangle pays if it has at most half of the rows, and there may be this many passes over the
-# matrix: one for each column and right-hand side. With fewer, a sparse solution is found sooner.
-TALL, MANY_PASSES = 2, 400
+# The triangle pays if it has at most half of the rows, and saves this many passes over the matrix,
+# which is about what it costs. There is a pass or more for each column that a solution uses.
+TALL, MANY_PASSES = 2, 150
+# How many columns a solution uses is predicted from the problem in one column of this many.
+SAMPLE = 8
 # The most guesses of which bound matters to each unknown. A few suffice, unless they cycle.
 GUESSES = 8
 
@@ -37,6 +39,9 @@ def reduced(A: Array, B: Array) -> tuple[Array, Array]:
     """Return ``R`` and ``QᵀB`` for ``A = Q R`` if that pays, and otherwise ``A`` and ``B``."""
     (m, n), k = A.shape, B.shape[1]
     if m < TALL * n or n * k < MANY_PASSES:
+        return A, B
+    sample = nonnegative(A[:, ::SAMPLE], B[:, 0]) if k < SAMPLE else None
+    if sample is not None and SAMPLE * np.count_nonzero(sample) * k < MANY_PASSES:
         return A, B
     product, R = scipy.linalg.qr_multiply(A, B.T)
     return np.ascontiguousarray(R), product.T

@@ -1,4 +1,4 @@
-"""Levenberg–Marquardt as a trust-region method (Moré): λ is raised until ``‖q‖`` is within a radius.
+"""Levenberg–Marquardt as a trust-region method (Moré): λ rises until ``‖q‖`` is within a radius.
 
 The radius follows the gain ratio, the actual decrease of the cost over the predicted one. ``D``
 holds the largest recent column norms of ``J``, which makes the steps invariant to units.
@@ -39,26 +39,12 @@ MARGIN = 0.5
 
 @dataclass(frozen=True)
 class Stopping:
-    """SciPy's tests, in forms that are free of the units of ``f`` and ``x`` and of any offset."""
+    """The tolerances and the limit of `least_squares`."""
 
     ftol: float
     xtol: float
     gtol: float
     max_nfev: int
-
-    def status(self, point: Point, x: Array, decrease: float) -> int | None:
-        """Return SciPy's status if the step to ``x``, or its ``decrease`` of the cost, is small."""
-        # The decrease of an undamped step is the cost times the squared cosine of the angle
-        # between the residuals and the range of J.
-        if not point.free_gradient.any() or 0 < decrease < self.gtol**2 * abs(point.cost):
-            return 1
-        # The way from the start knows no offset, but is too long a measure after a far start.
-        travel = abs(x - point.objective.start.x)
-        sizes = np.minimum(travel, abs(x) + self.xtol * travel)
-        small_step = (abs(x - point.x) <= self.xtol * sizes).all()
-        if abs(decrease) < self.ftol * abs(point.cost):
-            return 4 if small_step else 2
-        return 3 if small_step else None
 
 
 def _inner_box(point: Point) -> Array:
@@ -91,12 +77,28 @@ def _corrected(model: Model, trial: Point, target: float, box: Array, max_nfev: 
     return trial
 
 
+def _revived(point: Point, trial: Point) -> Point:
+    """Put back the unknowns that a step has thrown onto a plateau, if the cost still falls."""
+    is_dead = MEMORY * trial.column_norms < point.column_norms
+    if not is_dead.any():
+        return trial
+    other = point.objective.at(np.where(is_dead, point.x, trial.x))
+    return other if other.cost < point.cost and other.is_finite else trial
+
+
 class _Iteration:
     """A point, and all that is carried from one step to the next."""
 
-    def __init__(self, point: Point, stop: Stopping, damping: float, like: Model | None) -> None:
-        self.point, self.stop, self.damping = point, stop, damping
-        self.norms = point.column_norms
+    radius: float
+
+    def __init__(self, point: Point, stop: Stopping) -> None:
+        self.stop, self.is_slow, self.way = stop, False, np.zeros(len(point.x))
+        self.restart(point, FIRST_DAMPING, None)
+        if self.radius == np.inf:  # then λ must keep the error of J from driving the step
+            self.damping = max(FIRST_DAMPING, point.objective.jacobian_error)
+
+    def restart(self, point: Point, damping: float, like: Model | None) -> None:
+        self.point, self.norms, self.damping = point, point.column_norms, damping
         self.model = model_at(point, nonzero(self.norms), like, convexity=1.0)
         size = length(self.norms * point.x)
         self.radius = size if size > NEGLIGIBLE_START * length(point.f) else np.inf
@@ -104,38 +106,49 @@ class _Iteration:
 
     def propose(self) -> int | None:
         """Find the next step, and return a status if it is too small to matter."""
-        point, model, self.box = self.point, self.model, _inner_box(self.point)
-        self.x = model.step_within(self.radius, self.damping, self.box)
-        self.predicted = model.predicted_decrease(self.x)
+        self.box = _inner_box(self.point)
+        self.x = self.model.step_within(self.radius, self.damping, self.box)
+        self.predicted = self.model.predicted_decrease(self.x)
+        point, start, stop = self.point, self.point.objective.start, self.stop
+        # The decrease of an undamped step is the cost times the squared cosine of the angle
+        # between the residuals and the range of J.
+        if not point.free_gradient.any() or 0 < self.predicted < stop.gtol**2 * abs(point.cost):
+            return 1
+        # An unknown's size may hold an offset, and its way from the start may be needlessly long.
+        # Only a multiple root at zero has no size, which shows in a cost that has all but vanished.
+        self.way = np.maximum(self.way, abs(point.x - start.x))
+        share = (point.cost <= stop.xtol**2 * start.cost) * (1 if self.is_slow else stop.xtol)
+        sizes = np.minimum(self.way, abs(self.x) + share * self.way)
+        is_small = (abs(self.x - point.x) <= stop.xtol * sizes).all()
+        # On a plateau, a step can promise little and still be too long for the model to be right.
+        is_local = (abs(self.x - point.x) <= abs(point.x)).all()
+        if is_local and abs(self.predicted) < stop.ftol * abs(point.cost):
+            return 4 if is_small else 2
         # The cost cannot judge a step within its rounding, so those go on only while they shrink.
-        is_lost = self.last_predicted <= self.predicted <= point.rounding
-        return self.stop.status(point, self.x, self.predicted) or (3 if is_lost else None)
+        return 3 if is_small or self.last_predicted <= self.predicted <= point.rounding else None
 
     def advance(self) -> bool:
         """Try that step, and tell whether it was taken."""
-        point, model, predicted = self.point, self.model, self.predicted
-        trial = point.objective.at(self.x)
-        if max(predicted, abs(point.cost - trial.cost)) <= point.rounding:
-            gain = 1.0
-        else:
-            target = point.cost - GOOD * predicted
-            trial = _corrected(model, trial, target, self.box, self.stop.max_nfev)
+        point, model, predicted, limit = self.point, self.model, self.predicted, self.stop.max_nfev
+        trial, gain, p = point.objective.at(self.x), 1.0, self.x - point.x
+        if max(predicted, abs(point.cost - trial.cost)) > point.rounding:
+            trial = _corrected(model, trial, point.cost - GOOD * predicted, self.box, limit)
             gain = (point.cost - trial.cost) / predicted if predicted > 0 else 0.0
-        p = self.x - point.x
         if not (gain > 0 and trial.is_finite):
             self.radius, self.shrink = length(model.D * p) / self.shrink, 2 * self.shrink
             self.damping = model.damping
             return False
+        self.point = trial = _revived(point, trial) if point.objective.nfev < limit else trial
 
         # Remembered norms keep an unknown that loses its influence from running off.
-        left = min(abs(trial.cost) / max(abs(point.cost), TINY), 1.0)
-        norms = trial.column_norms
+        left, norms = min(abs(trial.cost) / max(abs(point.cost), TINY), 1.0), trial.column_norms
         self.norms = (left**FADING * self.norms).clip(norms, MEMORY * norms)
         self.model = model_at(trial, nonzero(self.norms), model, (1 - left) ** CONVEXITY_POWER)
-        size, slack = length(self.model.D * p), self.radius / length(model.D * p)
+        slack = self.radius / length(model.D * p)
         growth = 0.5 if gain < ADEQUATE else max(2.0 if gain > GOOD else 1.0, slack)
-        self.radius, self.damping = growth * size, model.next_damping(gain)
-        self.point, self.shrink, self.last_predicted = trial, 2.0, predicted
+        self.radius = growth * length(self.model.D * p)
+        self.damping, self.shrink, self.is_slow = model.next_damping(gain), 2.0, left > 1 / 2
+        self.last_predicted = predicted
         return True
 
     def finish(self) -> Point:
@@ -155,20 +168,17 @@ def levenberg_marquardt(
 
     ``report`` receives each accepted point, and returns True to stop.
     """
-    objective, restarted = start.objective, False
-    iteration = _Iteration(start, stop, FIRST_DAMPING, None)
-    if iteration.radius == np.inf:  # then λ must keep the error of J from driving the step
-        iteration.damping = max(FIRST_DAMPING, objective.jacobian_error)
-    while not ((status := iteration.propose()) and restarted):
-        model = iteration.model
+    # A restart vouches for a stopping test until the cost has fallen below this.
+    iteration, progress = _Iteration(start, stop), np.inf
+    while not ((status := iteration.propose()) and iteration.point.cost >= progress):
+        point, model = iteration.point, iteration.model
         if status:
-            point, restarted = objective.reviewed(iteration.point), True
-            iteration = _Iteration(point, stop, min(model.next_damping(1), FIRST_DAMPING), model)
-        elif objective.nfev >= stop.max_nfev:
-            return iteration.point, 0, model
-        elif iteration.advance():
-            restarted = restarted and iteration.last_predicted <= model.point.rounding
-            if report(iteration.point):
-                return iteration.point, -2, model
+            damping = min(model.next_damping(gain=1), FIRST_DAMPING)
+            iteration.restart(start.objective.reviewed(point), damping, model)
+            progress = point.cost - stop.ftol**0.5 * abs(point.cost) - point.rounding
+        elif start.objective.nfev >= stop.max_nfev:
+            return point, 0, model
+        elif iteration.advance() and report(iteration.point):
+            return iteration.point, -2, model
     point = iteration.finish()
     return point, -2 if point is not iteration.point and report(point) else status, iteration.model

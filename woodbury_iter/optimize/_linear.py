@@ -90,7 +90,8 @@ def lsq_linear(
         equals its lower or upper bound. ``multipliers`` is the ``y`` for which
         ``Aᴴ(A x − b) + Cᴴy`` vanishes on the free unknowns, and ``optimality`` is the largest entry
         of that gradient that no bound accounts for. ``nit`` counts steps. ``success`` is True if
-        ``status`` is 1, and otherwise ``message`` gives the cause.
+        ``status`` is 1, and otherwise ``message`` gives the cause. ``unbounded_sol`` is a tuple
+        that starts with the solution without bounds, or None with ``x0`` or ``equality``.
 
     Examples
     --------
@@ -119,8 +120,8 @@ def lsq_linear(
     if x0 is None and len(d) == 0:  # this is also the first step of the search
         x0 = search(problem.without_bounds(), None, None)[0].x
         unbounded = x0, *(np.linalg.lstsq(matrix.dense(), b)[1:] if is_small(matrix) else ())
-    if unbounded and np.array_equal(x0, problem.clip(x0)):
-        point, nit = Point(problem, x0.copy(), d), 0
+    if unbounded and np.array_equal(unbounded[0], problem.clip(unbounded[0])):
+        point, nit = Point(problem, unbounded[0].copy(), d), 0
     else:
         point, nit = search(problem, x0, max_iter)
     # If the columns differ in size, only a solution can tell which of them set an equality's size.

@@ -23,6 +23,9 @@ from ._objective import Point, length, scaled
 FIRST_DAMPING, LEAST_DAMPING = 1e-12, (100 * EPS) ** 2
 # A step may exceed the radius by this factor, as in MINPACK.
 OVERSTEP = 1.1
+# A singular value may be noise if it is below this multiple of the relative error of J, and the
+# terms of each row cancel to this share in its direction.
+NOISE, CANCELLED = 10, 1e-3
 # The relative error allowed in a step. It adds this much to the factor of linear convergence.
 STEP_RTOL = 1e-3
 # Up to this many unknowns, one SVD of a dense Jacobian is quicker than a QR for each λ.
@@ -99,6 +102,12 @@ class SmallModel(Model):
     def __init__(self, point: Point, D: Array, like: Model | None, convexity: float) -> None:
         super().__init__(point, D, like, convexity)
         self.U, self.s, self.Vt = np.linalg.svd(self.A, full_matrices=False)
+        # A direction that is only the error of J would fill the radius. One that is small because
+        # its rows are light, beside heavy ones, does not cancel in those rows.
+        self.Vt *= self.A.any(axis=0)
+        if self.s[-1] < (noise := NOISE * max(point.objective.jacobian_error, EPS)):
+            cancels = abs(self.A @ self.Vt.T) <= CANCELLED * abs(self.A) @ abs(self.Vt.T)
+            self.s[(self.s < noise) & cancels.all(axis=0)] = 0
 
     def next_damping(self, gain: float) -> float:
         return LEAST_DAMPING

@@ -143,9 +143,9 @@ class Objective:
         if not (np.isfinite(x).all() and np.array_equal(x, np.clip(x, *self.bounds))):
             raise ValueError("x0 must be finite and within the bounds")
         self.shape = 0, len(x)  # the number of residuals is not yet known
-        f = self._first_residuals(x)
+        f = self.residuals(x := self._defined(x))
         self.shape, self.nfev, self.njev = (len(f), len(x)), 1, 0
-        self.jacobian_error = 0.0 if callable(jac) else EPS / SCHEMES[jac] * (jac != "cs")
+        self.jacobian_error = 0.0 if callable(jac) or jac == "cs" else EPS / SCHEMES[jac]
         if not callable(jac):
             steps = None if diff_step is None else _as_steps(diff_step, len(x))
             self.jac = Differences(self, jac, steps, jac_sparsity)
@@ -154,13 +154,13 @@ class Objective:
             culprit = "Jacobian is" if self.start.cost < np.inf else "residuals, or their cost, are"
             raise ValueError(f"the {culprit} not finite at x0")
 
-    def _first_residuals(self, x: Array) -> Array:
-        """Evaluate the start. On a bound where ``fun`` is undefined, move ``x`` inside first."""
+    def _defined(self, x: Array) -> Array:
+        """Return the start, or a point just inside if it is on a bound where ``fun`` fails."""
         lower, upper = self.bounds
-        if ((x == lower) | (x == upper)).any() and not np.isfinite(self.probe(x)).all():
-            shift = np.minimum(NUDGE * np.maximum(abs(x), 1), (upper - lower) / 2)
-            x += shift * (x == lower) - shift * (x == upper)
-        return self.residuals(x)
+        inward = 1.0 * (x == lower) - (x == upper)
+        if not inward.any() or np.isfinite(self.probe(x)).all():
+            return x
+        return x + inward * np.minimum(NUDGE * np.maximum(abs(x), 1), (upper - lower) / 2)
 
     def probe(self, x: Array) -> Array:
         """Return the residuals at a point that the fit can do without, or NaN if there are none."""

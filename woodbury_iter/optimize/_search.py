@@ -1,6 +1,7 @@
-"""The order of the methods: pivoting, the interior point with pivoting, and primal descent.
+"""The order of the methods: pivoting, Lawson–Hanson, the interior point, and primal descent.
 
-Each is slower and surer than the one before, and runs only if that one has failed.
+Each is surer than the one before, and runs only if that one has failed. The second and third only
+find an active set, which pivoting then confirms on the true matrix.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from .._support.progress import tracked
 from ._active_set import descend, pivot, polish
 from ._constrained import ROUNDOFFS, Constrained, Point
 from ._interior import follow_path
-from ._lawson_hanson import bounded, is_dense, reduced
+from ._lawson_hanson import bounded, is_dense, is_small, reduced
 
 # Pivoting is tried again once the duality gap is this share of the squared residual, and then
 # whenever the gap has fallen by the second factor. Earlier tries mostly fail in the benchmark.
@@ -24,19 +25,21 @@ FIRST_GAP, GAP_REDUCTION = 1e-6, 1e-3
 
 
 def _points(problem: Constrained, x0: Array | None) -> Iterator[Point]:
-    lower, upper = problem.lower, problem.upper
+    A, lower, upper, y = problem.A, problem.lower, problem.upper, np.zeros(len(problem.d))
     x = problem.clip(np.zeros(len(lower), problem.b.dtype) if x0 is None else x0)
     active = lower == upper if x0 is None else (x == lower) | (x == upper)
-    if (yield from pivot(Point(problem, x, np.zeros(len(problem.d), x.dtype)), active)):
+    # A small problem needs no pivoting, unless a guess within the bounds may be the solution.
+    is_direct = len(y) == 0 and is_small(A) and x0 is not None and (x != x0).any()
+    if not is_direct and (yield from pivot(Point(problem, x, y.astype(x.dtype)), active)):
         return
-    if not np.isfinite([lower, upper])[:, lower < upper].any():
-        return
-    if len(problem.d) == 0 and is_dense(problem.A):
-        A, B = reduced(problem.A.dense(), problem.b[:, None])
-        if (found := bounded(A, B[:, 0], lower, upper, problem.clip(0 * x))) is not None:
-            point = Point(problem, found, np.zeros(0))
+    if len(y) == 0 and is_dense(A) and np.isfinite([lower, upper]).any():
+        R, c = reduced(A.dense(), problem.b[:, None])
+        if (found := bounded(R, c[:, 0], lower, upper, problem.clip(0 * x))) is not None:
+            yield (point := Point(problem, found, y))
             if (yield from pivot(point, point.active_mask != 0)):
                 return
+    if not np.isfinite([lower, upper])[:, lower < upper].any():
+        return
     wanted = FIRST_GAP
     for point, active, gap in follow_path(problem):
         yield point
@@ -75,6 +78,8 @@ def is_feasible(problem: Constrained) -> bool:
         return True
     C, d = problem.scaled_rows, problem.d / problem.row_scales
     tol = ROUNDOFFS * EPS
-    nearest = replace(problem, A=Sparse(C), b=d, C=problem.C[:0], d=d[:0], tol=tol, row_scales=d[:0])
+    nearest = replace(
+        problem, A=Sparse(C), b=d, C=problem.C[:0], d=d[:0], tol=tol, row_scales=d[:0]
+    )
     point = search(nearest, None, None)[0]
     return largest(abs(point.residual)) <= tol * point.size
