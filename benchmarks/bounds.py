@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import scipy.optimize
 import scipy.sparse as sp
+from numpy.linalg import norm
 
 from woodbury_iter import PseudoinverseUpdate
 from woodbury_iter.optimize import lsq_linear, nnls
@@ -23,6 +25,8 @@ PIQP_TOLERANCE = 1e-9
 STOPPED, STOPPED_AFTER = ("lp_stocfor3_T", "positive_trend"), 3
 # The size of a change of b or A, relative to what it changes.
 CHANGE, RANK = 1e-3, 5
+# Tiny, relaxometry, spectral libraries, square, wide, thin and large.
+NNLS_SHAPES = (8, 5), (32, 40), (1000, 128), (224, 498), (400, 400), (100_000, 5), (3000, 500)
 
 
 def _problems(run: Run) -> Iterator[tuple[str, Any, Array, tuple[float, float]]]:
@@ -153,4 +157,27 @@ def many(run: Run) -> Iterator[Table]:
     yield Table(f"`nnls` for {k:,} right-hand sides of {m}×{n}, against a loop over SciPy's", rows)
 
 
-CASES = {case.__name__: case for case in (bounded, equalities, warm, many)}
+def _dictionaries(m: int, n: int) -> dict[str, Array]:
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, m)[:, None]
+    return {
+        "Gaussian": rng.standard_normal((m, n)),
+        "spectra": rng.random((m, n)),
+        "decays": np.exp(-t * np.geomspace(0.3, 3000, n)),
+        "peaks": np.exp(-(((t - np.linspace(0, 1, n)) * n / 6) ** 2)),
+    }
+
+
+def dense_nnls(run: Run) -> Iterator[Table]:
+    rows, rng = [], np.random.default_rng(1)
+    for m, n in progress(run.size(NNLS_SHAPES, NNLS_SHAPES[:2])):
+        for name, A in _dictionaries(m, n).items():
+            b = A @ np.maximum(rng.standard_normal(n), 0) + rng.standard_normal(m)
+            ours, (_, rnorm) = run.brief(nnls, A, b)
+            theirs, (_, least) = run.brief(partial(scipy.optimize.nnls, maxiter=100 * n), A, b)
+            row: Row = {"matrix": f"{m:,}×{n:,}, {name}", "SciPy": theirs}
+            row["time"] = target(ours, "≤", Seconds(1.5 * theirs + 2e-4))
+            rows.append(row | {"residuals differ by": Error(abs(rnorm - least) / norm(b))})
+    yield Table("`nnls` on dense matrices", rows, "The target is 1.5 times SciPy's, plus 0.2 ms.")
+
+
+CASES = {case.__name__: case for case in (bounded, equalities, warm, many, dense_nnls)}

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,35 +15,46 @@ import scipy.sparse.linalg as sla
 from woodbury_iter.optimize import find_minima, least_squares
 
 from . import nonlinear_problems as problems
-from .harness import ROOT, Run, data
+from .harness import ROOT, Run, data, progress
 from .nonlinear_problems import Array, Problem, digits
 from .report import Error, Ratio, Row, Seconds, Table, target, targets
 
 TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 1000}
+SOLVERS = {"SciPy": scipy.optimize.least_squares, "`least_squares`": least_squares}
+# A cost within this factor of a minimum's counts as that minimum.
+NEAR = 1.001
+CURVES_NOTE = (
+    "Every second fit has the bounds (0, ∞), and all options are the defaults. A fit is reached if "
+    "its cost is within 0.1 % of the minimum near the true parameters. A success is false if "
+    "SciPy, in units of 1 and with tight tolerances, lowers its cost by more than that."
+)
 # SciPy is stopped on the bundle problem at its first Jacobian after this many seconds.
 SCIPY_SECONDS = 40
 # The cost to reach on the bundle problem, and the default ftol, at which Gauss–Newton stops too.
 BUNDLE_COST, FTOL = 13_350, 1e-8
 
 
-def _solve_all(solver: Callable[..., Any], cases: list[problems.Certified]) -> list[Any]:
+def _solve_all(solver: Callable[..., Any], cases: list[problems.Certified], jac: Any) -> list[Any]:
+    starts = [(case, start) for case in cases for start in case.starts]
     with np.errstate(all="ignore"):  # SciPy squares residuals that overflow
-        return [(case, solver(*start, **TIGHT)) for case in cases for start in case.starts]
+        return [(case, solver(s.fun, s.x0, jac or s.jac, **TIGHT)) for case, s in starts]
 
 
 def nist(run: Run) -> Iterator[Table]:
     names = run.size(list(problems.NIST), ["Misra1a", "Thurber"])
     cases = [problems.nist(data(f"nist_nonlinear/{name}.dat")) for name in names]
     rows: list[Row] = []
-    for name, solver in ("`least_squares`", least_squares), ("SciPy", scipy.optimize.least_squares):
-        seconds, fits = run.time(_solve_all, solver, cases)
+    for jac, (name, solver) in product((None, "cs"), SOLVERS.items()):
+        seconds, fits = run.time(_solve_all, solver, cases, jac)
         right = np.array([digits(fit.x, case.x) for case, fit in fits])
         solved, mean = int(np.sum(right >= 4)), round(float(right.mean()), 2)
-        row: Row = {"solver": name, "four digits": solved, "mean digits": mean, "time": seconds}
+        row: Row = {"solver": name, "Jacobian": jac or "exact", "four digits": solved}
+        row |= {"mean digits": mean, "time": seconds}
         row["evaluations"] = sum(fit.nfev for _, fit in fits)
         if solver is least_squares:
             row["four digits"] = target(solved, "≥", len(fits) - 1)
             row["mean digits"] = target(mean, "≥", 9.4)
+            row["time ÷ SciPy's"] = target(Ratio(seconds / rows[-1]["time"]), "≤", 2)
             worst = min(
                 digits(
                     case.residual_deviation * fit.pseudoinverse.variances() ** 0.5, case.deviations
@@ -55,10 +67,45 @@ def nist(run: Run) -> Iterator[Table]:
     yield Table(
         f"NIST's {len(cases)} nonlinear regression problems, each from both starts",
         rows,
-        "Jacobians are exact, the tolerances are 1e-15, and `max_nfev` is 1,000. A fit has the "
-        "digits of its worst parameter, at most 11. Standard deviations are those of the solved "
-        "fits, from `variances()` and the certified residual deviation.",
+        "The tolerances are 1e-15, and `max_nfev` is 1,000. A fit has the digits of its worst "
+        "parameter, at most 11. Standard deviations are those of the solved fits, from "
+        "`variances()` and the certified residual deviation.",
     )
+
+
+def _fit_all(solver: Callable[..., Any], fits: list[problems.CurveFit]) -> list[Any]:
+    with np.errstate(all="ignore"):
+        return [solver(fit.fun, fit.x0, bounds=fit.bounds) for fit in fits]
+
+
+def _curves(run: Run, decades: float, count: int) -> list[Row]:
+    fits, rows = [problems.curve_fit(seed, decades) for seed in range(count)], []
+    least = [fit.least_cost_near(fit.truth) for fit in progress(fits)]
+    for name, solver in SOLVERS.items():
+        seconds, results = run.time(_fit_all, solver, fits)
+        triples = zip(fits, results, least, strict=True)
+        missed = [(fit, result) for fit, result, cost in triples if result.cost > NEAR * cost]
+        false = sum(r.success and r.cost > NEAR * fit.least_cost_near(r.x) for fit, r in missed)
+        row: Row = {"solver": name, "minima reached": count - len(missed), "false successes": false}
+        row |= {"evaluations": sum(result.nfev for result in results), "time": seconds}
+        if solver is least_squares:
+            row["minima reached"] = target(count - len(missed), "≥", rows[0]["minima reached"])
+            row["false successes"] = target(false, "≤", 0)
+            if not decades:  # in other units, SciPy saves time by stopping at once
+                row["time ÷ SciPy's"] = target(Ratio(seconds / rows[0]["time"]), "≤", 2)
+        rows.append(row)
+    return rows
+
+
+def curves(run: Run) -> Iterator[Table]:
+    count = run.size(1000, 6)
+    title = f"{count:,} curve fits in units from 1e-15 to 1e15"
+    yield Table(title, _curves(run, 15, count), CURVES_NOTE)
+
+
+def tiny(run: Run) -> Iterator[Table]:
+    count = run.size(440, 6)
+    yield Table(f"{count:,} curve fits in units of 1", _curves(run, 0, count), CURVES_NOTE)
 
 
 class _OutOfTime(Exception):
@@ -152,4 +199,4 @@ def deflation(run: Run) -> Iterator[Table]:
     yield Table("Distinct minima from one start", rows, note)
 
 
-CASES = {case.__name__: case for case in (nist, bundle, pose_graph, deflation)}
+CASES = {case.__name__: case for case in (nist, curves, tiny, bundle, pose_graph, deflation)}

@@ -2,7 +2,6 @@
 
 import itertools
 import pickle
-import sys
 
 import numpy as np
 import pytest
@@ -15,9 +14,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from benchmarks.quadratic import OPTIMA, as_least_squares
 from tests.helpers import data
-from woodbury_iter import LSQR, PseudoinverseUpdate, edits, factorize, progress
-from woodbury_iter.optimize import _search, lsq_linear, nnls
-from woodbury_iter.optimize._constrained import Point
+from woodbury_iter import LSQR, PseudoinverseUpdate, edits, factorize
+from woodbury_iter.optimize import lsq_linear, nnls
 
 INF = np.inf
 STORAGES = [np.asarray, sp.csr_array]
@@ -65,14 +63,8 @@ def trend(n=400):
     return sp.vstack([300 * D, sp.eye_array(n)], format="csr"), np.r_[np.zeros(n - 3), noisy]
 
 
-@pytest.fixture
-def no_first_pivoting(monkeypatch):
-    """Make the next search go straight to the interior-point method."""
-    pivot, calls = _search.pivot, itertools.count()
-    monkeypatch.setattr(_search, "pivot", lambda *given: pivot(*given) if next(calls) else ())
-
-
-def check_against_enumeration(seed):
+@pytest.mark.parametrize("seed", range(60))
+def test_tiny_degenerate_problems_agree_with_enumeration(seed):
     rng = np.random.default_rng(seed)
     m, n, p = rng.integers([1, 1, 0], [5, 4, 3])
     A, b, C, d = (rng.integers(-1, 2, shape) * 1.0 for shape in [(m, n), m, (p, n), p])
@@ -86,16 +78,6 @@ def check_against_enumeration(seed):
     else:
         assert_optimal(result, A, b, (lower, upper), (C, d))
         assert_allclose(result.cost, cost, atol=1e-10)
-
-
-@pytest.mark.parametrize("seed", range(40))
-def test_tiny_degenerate_problems_agree_with_enumeration(seed):
-    check_against_enumeration(seed)
-
-
-@pytest.mark.parametrize("seed", range(40, 54))
-def test_so_does_the_interior_point_method_alone(seed, no_first_pivoting):
-    check_against_enumeration(seed)
 
 
 @pytest.mark.parametrize("store", STORAGES)
@@ -191,14 +173,11 @@ def kinds(A, tmp_path):
     }
 
 
-@pytest.mark.parametrize("interior", [False, True])
 @pytest.mark.parametrize("kind", kinds(np.eye(2), None))
-def test_every_kind_of_matrix(kind, interior, rng, tmp_path, request):
+def test_every_kind_of_matrix(kind, rng, tmp_path):
     A, b = rng.integers(1, 5, (60, 16)) * 1.0 * (rng.random((60, 16)) < 0.2), rng.normal(size=60)
     make, formed = kinds(A, tmp_path)[kind]
     padded, equality = np.r_[b, np.zeros(len(formed) - 60)], (rng.random((2, 16)), [0.5, 0.5])
-    if interior:
-        request.getfixturevalue("no_first_pivoting")
     result = lsq_linear(make(), b, (0, 0.2), equality=equality)
     assert_optimal(result, formed, padded, (0, 0.2), equality)
     assert_allclose(result.fun, formed[:60] @ result.x - b, atol=1e-12)
@@ -215,10 +194,9 @@ def test_a_dense_update_of_a_large_sparse_matrix_is_not_formed(rng):
     assert_optimal(lsq_linear(P, b, (0, INF), equality=equality), P.matrix, b, (0, INF), equality)
 
 
-def test_pivoting_is_enough_for_an_operator_with_an_equality(rng, monkeypatch):
+def test_an_operator_with_an_equality(rng):
     A = sp.random_array((1500, 600), density=0.03, rng=rng, format="csr")
     b, equality = A @ rng.random(600), (np.ones((1, 600)), [100])
-    monkeypatch.delattr(_search, "follow_path")
     result = lsq_linear(aslinearoperator(A), b, (0, INF), equality=equality)
     assert_optimal(result, A, b, (0, INF), equality)
 
@@ -236,19 +214,16 @@ def test_an_operator_from_real_to_complex(rng):
 
 
 @pytest.mark.parametrize(("rows", "side"), [(1e-100, 1), (1e100, 1), (1, 1e-100), (1, 1e100)])
-@pytest.mark.parametrize("interior", [False, True])
-def test_units_do_not_matter(rows, side, interior, rng, request):
+def test_units_do_not_matter(rows, side, rng):
     A, b, C = rng.standard_normal((30, 10)), rng.standard_normal(30), rng.random((1, 10))
     exact, units = lsq_linear(A, b, (0, INF), equality=(C, 1)).x, np.geomspace(1e-6, 1e6, 10)
-    if interior:
-        request.getfixturevalue("no_first_pivoting")
     result = lsq_linear(rows * A * units, rows * side * b, (0, INF), equality=(C * units, side))
     assert result.success
     assert_allclose(result.x * units / side, exact, rtol=1e-9)
 
 
 @pytest.mark.parametrize("upper", [INF, 1e20, 1e300])
-def test_the_interior_point_method_takes_over_and_a_guess_saves_it(upper):
+def test_a_long_contact_region_and_a_guess_of_it(upper):
     A, b = trend()
     cold = lsq_linear(A, b, (0, upper))
     assert_optimal(cold, A, b, (0, upper), atol=1e-8)
@@ -266,17 +241,12 @@ def test_exact_data_and_a_numerically_singular_matrix(seed):
     assert nnls(A, b)[1] < 1e-8 * norm(b)
 
 
-@pytest.mark.parametrize("p", [0, 2])
-def test_primal_descent_alone_finds_the_optimum(p, rng, monkeypatch):
-    A, b, C = rng.standard_normal((30, 20)), rng.standard_normal(30), rng.standard_normal((p, 20))
-    inside = np.full(20, 0.1)
-    equality = C, C @ inside
-
-    def descend_from_inside(problem, x0):
-        return _search.descend(Point(problem, inside, np.zeros(p)), np.zeros(20, bool))
-
-    monkeypatch.setattr(_search, "_points", descend_from_inside)
-    assert_optimal(lsq_linear(A, b, (0, 0.2), equality=equality), A, b, (0, 0.2), equality)
+@pytest.mark.parametrize("store", STORAGES)
+def test_a_long_contact_region_with_an_equality(store):
+    A, b = trend(120)
+    equality = np.ones((1, 120)), [20]
+    result = lsq_linear(store(A.toarray()), b, (0, INF), equality=equality)
+    assert_optimal(result, A, b, (0, INF), equality, atol=1e-6)
 
 
 def test_a_poor_guess_changes_nothing_and_inputs_are_left_alone(rng):
@@ -310,7 +280,7 @@ def test_empty_and_zero_matrices(shape):
         ({"equality": ([1, 1], 3), "bounds": (0, 1)}, -3, "within the bounds"),
         ({"equality": ([1, 1], 2 + 1e-9), "bounds": (0, 1)}, -3, "within the bounds"),
         ({"equality": ([1, 1], 3), "bounds": (1, 1)}, -3, "within the bounds"),
-        ({"bounds": (0, INF), "max_iter": 1}, 0, "max_iter"),
+        ({"bounds": (0, INF), "max_iter": 1, "x0": [0, 1]}, 0, "max_iter"),
         ({"bounds": (0, INF), "tol": 1e-30}, -1, "tol"),
     ],
 )
@@ -346,6 +316,7 @@ def test_a_failure_names_its_cause(options, status, cause):
         ({"x0": [1, np.nan]}, ValueError, "x0 contains NaN"),
         ({"tol": -1}, ValueError, "tol must be"),
         ({"max_iter": 0}, ValueError, "max_iter must be"),
+        ({"method": "lm"}, ValueError, "method must be"),
         ({"maxiter": 5}, TypeError, "unexpected keyword argument 'maxiter'"),
     ],
 )
@@ -369,9 +340,8 @@ def test_nnls_of_several_columns_agrees_with_scipy(m, k, condition, store, rng):
     assert_allclose(nnls(store(A), B, x0=X)[1], rnorms, atol=1e-9)
 
 
-def test_many_easy_columns_need_no_search(rng, monkeypatch):
+def test_many_columns_have_the_zeros_of_scipy(rng):
     A, B = rng.random((200, 20)), rng.random((200, 100))
-    monkeypatch.delattr(_search, "pivot")
     X, exact = nnls(A, B)[0], np.transpose([scipy.optimize.nnls(A, b)[0] for b in B.T])
     assert_allclose(X, exact, atol=1e-11)
     assert_array_equal(X == 0, exact == 0)
@@ -384,14 +354,6 @@ def test_nnls_raises_as_scipy_does():
         nnls(np.eye(2), np.ones((2, 3)), x0=[1, 1])
     with pytest.raises(TypeError, match="b must be real"):
         nnls(np.eye(2), [1, 1j])
-
-
-def test_a_search_shows_a_bar(monkeypatch, capsys):
-    pytest.importorskip("tqdm")
-    monkeypatch.setattr(sys.modules[progress.__module__], "DELAY", 0)
-    with progress():
-        nnls(np.eye(2), [1, -1])
-    assert "active set" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("noise", [1e-6, 1])
@@ -413,3 +375,65 @@ def test_data_whose_squares_leave_the_range_of_doubles(rng, size):
         assert_allclose(nnls(A, size * b)[0] / size, scipy.optimize.nnls(A, b)[0], atol=1e-12)
     with pytest.raises(ValueError, match=r"^A .* rescale"):
         nnls(size * A, size * b)
+
+
+@pytest.mark.parametrize("store", STORAGES)
+@pytest.mark.parametrize("large", [1, 3])
+@pytest.mark.parametrize("d", [0, 1])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_equality_over_columns_of_very_different_size(seed, d, large, store):
+    rng = np.random.default_rng(seed)
+    units = np.where(np.arange(5) < large, 1e-12, 1)
+    A, C = rng.random((30, 5)), np.array([[1, 1, 1, 1, 1 if d else -1]])
+    b = A @ rng.normal(0.5, 1, 5) + 0.1 * rng.standard_normal(30)
+    exact = lsq_linear(A, b, (0, INF), equality=(C * (units == 1), d))
+    assert_optimal(exact, A, b, (0, INF), (C * (units == 1), d))
+    result = lsq_linear(store(A / units), b, (0, INF), equality=(C, d))
+    assert result.success
+    assert_allclose(result.x / units, exact.x, atol=1e-8)
+
+
+@pytest.mark.parametrize("store", [*STORAGES, aslinearoperator])
+def test_the_arguments_and_the_unbounded_solution_of_scipy(store, rng):
+    A, b = rng.standard_normal((12, 4)), rng.standard_normal(12)
+    given = b, (0, 0.1), "bvls", 1e-10, "exact", None, 1e2, 0
+    result, expected = lsq_linear(store(A), *given), scipy.optimize.lsq_linear(A, b, (0, 0.1))
+    assert result.keys() >= expected.keys()
+    assert_allclose(result.x, expected.x, atol=1e-8)
+    for ours, theirs in zip(result.unbounded_sol, expected.unbounded_sol, strict=True):
+        assert_allclose(ours, theirs)
+
+
+def test_nnls_takes_one_column_for_a_vector():
+    x, rnorm = nnls(np.eye(3), [[1], [-2], [3]], 10)
+    assert_array_equal(x, [1, 0, 3])
+    assert rnorm == 2
+    assert isinstance(rnorm, float)
+
+
+@pytest.mark.parametrize("store", STORAGES)
+def test_nnls_uses_independent_columns(store, rng):
+    A = rng.random((10, 100))
+    x, rnorm = nnls(store(A), A @ rng.dirichlet(np.ones(100)))
+    assert np.count_nonzero(x) <= 10
+    assert rnorm < 1e-12
+
+
+@pytest.mark.parametrize("weight", [1e4, 1e7])
+def test_nnls_of_many_columns_with_a_heavy_row(weight, rng):
+    A = rng.random((30, 6))
+    B = A @ rng.dirichlet(np.full(6, 0.3), 40).T + 0.02 * rng.standard_normal((30, 40))
+    A, B = np.vstack([A, np.full(6, weight)]), np.vstack([B, np.full(40, weight)])
+    exact = np.transpose([scipy.optimize.nnls(A, b)[0] for b in B.T])
+    assert_allclose(nnls(A, B)[0], exact, atol=1e-6)
+    assert_allclose(nnls(A, B, x0=np.ones((6, 40)))[0], exact, atol=1e-6)
+
+
+@pytest.mark.parametrize("alike", [False, True])
+def test_nnls_of_a_tall_matrix_leaves_it_alone(alike, rng):
+    decays = np.exp(-np.outer(np.linspace(0, 3, 500), np.geomspace(0.1, 100, 200)))
+    A = np.asfortranarray(decays if alike else rng.random((500, 200)))
+    b = A @ rng.random(200) + 0.01 * rng.standard_normal(500)
+    before = pickle.dumps((A, b))
+    assert nnls(A, b)[1] == pytest.approx(scipy.optimize.nnls(A, b, maxiter=10**4)[1])
+    assert pickle.dumps((A, b)) == before

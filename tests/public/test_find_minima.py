@@ -22,12 +22,6 @@ def himmelblau_jacobian(z):
     return np.array([[2 * z[0], 1], [1, 2 * z[1]]])
 
 
-@pytest.fixture
-def short_attempts(monkeypatch):
-    """Let the attempts that can find nothing new fail sooner."""
-    monkeypatch.setattr("woodbury_iter.optimize._deflation.STEPS", 8)
-
-
 def assert_finds(results, known, tolerance=1e-5, units=1):
     distances = cdist([result.x / units for result in results], known, "chebyshev")
     assert sorted(distances.argmin(axis=1)) == list(range(len(known)))
@@ -40,7 +34,7 @@ def test_every_minimum_from_any_start(x0):
     assert_finds(find_minima(himmelblau, x0, runs=4), HIMMELBLAU)
 
 
-def test_spare_runs_add_nothing_and_calls_repeat(short_attempts):
+def test_spare_runs_add_nothing_and_calls_repeat():
     spare = find_minima(himmelblau, (0, -1), himmelblau_jacobian)
     assert_finds(spare, HIMMELBLAU)
     two = find_minima(himmelblau, (0, -1), himmelblau_jacobian, runs=2)
@@ -92,7 +86,7 @@ def test_a_plateau_is_no_minimum():
     [lambda x: (x - 1) ** 2, lambda x: [x[0] + x[1] - 2], lambda x: [x[0] - 1, 1]],
     ids=["double root", "valley", "unused unknown"],
 )
-def test_a_degenerate_minimum_comes_once(fun, short_attempts):
+def test_a_degenerate_minimum_comes_once(fun):
     (result,) = find_minima(fun, [3.0, 3.0], runs=2, gtol=1e-12)
     assert_allclose(result.fun[0], 0, atol=1e-7)
 
