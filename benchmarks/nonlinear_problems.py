@@ -3,6 +3,7 @@
 import gzip
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -257,9 +258,10 @@ class CurveFit(NamedTuple):
         bounds = [(side - self.origins) / self.units for side in self.bounds]
         start = np.clip((x - self.origins) / self.units, *bounds)
         tight = {"ftol": 1e-12, "xtol": 1e-12, "gtol": 1e-12, "max_nfev": 200}
-        with np.errstate(all="ignore"):
-            fit = scipy.optimize.least_squares(natural, start, "3-point", bounds, **tight)
-        return float(fit.cost * self.data_unit**2)
+        # SciPy refuses a Jacobian that is not finite, and then has found nothing lower.
+        with np.errstate(all="ignore"), suppress(ValueError):
+            start = scipy.optimize.least_squares(natural, start, "3-point", bounds, **tight).x
+        return float(np.sum((self.data_unit * natural(start)) ** 2) / 2)
 
 
 def curve_fit(seed: int, decades: float = 15) -> CurveFit:

@@ -280,7 +280,7 @@ def test_empty_and_zero_matrices(shape):
         ({"equality": ([1, 1], 3), "bounds": (0, 1)}, -3, "within the bounds"),
         ({"equality": ([1, 1], 2 + 1e-9), "bounds": (0, 1)}, -3, "within the bounds"),
         ({"equality": ([1, 1], 3), "bounds": (1, 1)}, -3, "within the bounds"),
-        ({"bounds": (0, INF), "max_iter": 1, "x0": [0, 1]}, 0, "max_iter"),
+        ({"bounds": (0, INF), "max_iter": 1}, 0, "max_iter"),
         ({"bounds": (0, INF), "tol": 1e-30}, -1, "tol"),
     ],
 )

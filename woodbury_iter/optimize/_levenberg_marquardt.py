@@ -120,9 +120,7 @@ class _Iteration:
         share = (point.cost <= stop.xtol**2 * start.cost) * (1 if self.is_slow else stop.xtol)
         sizes = np.minimum(self.way, abs(self.x) + share * self.way)
         is_small = (abs(self.x - point.x) <= stop.xtol * sizes).all()
-        # On a plateau, a step can promise little and still be too long for the model to be right.
-        is_local = (abs(self.x - point.x) <= abs(point.x)).all()
-        if is_local and abs(self.predicted) < stop.ftol * abs(point.cost):
+        if abs(self.predicted) < stop.ftol * abs(point.cost):
             return 4 if is_small else 2
         # The cost cannot judge a step within its rounding, so those go on only while they shrink.
         return 3 if is_small or self.last_predicted <= self.predicted <= point.rounding else None

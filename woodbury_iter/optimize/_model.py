@@ -86,7 +86,8 @@ class Model:
         x, (lower, upper) = self.point.x, box
         while not (q := self.solve(self.r)).any() and self.point.optimality and self.damping < 1:
             self.damp(2 * self.damping**0.5)  # the solve failed, which is no sign of convergence
-        least, most = self.D * (lower - x), self.D * (upper - x)
+        with np.errstate(over="ignore"):  # such a bound is as good as none
+            least, most = self.D * (lower - x), self.D * (upper - x)
         if ((q < least) | (q > most)).any():
             q = self.solve_within(least, most, q)
         return np.where(q <= least, lower, np.where(q >= most, upper, x + q / self.D))

@@ -24,7 +24,9 @@ def _searched(A: Matrix, b: Array, x0: Array | None, maxiter: int | None) -> Arr
     return result.x
 
 
-def nnls(A: Any, b: Any, maxiter: int | None = None, *, x0: Any = None) -> tuple[Array, Any]:
+def nnls(
+    A: Any, b: Any, maxiter: int | None = None, *, x0: Any = None, atol: Any = None
+) -> tuple[Array, Any]:
     """Minimise ``‖A x − b‖`` subject to ``x ≥ 0``.
 
     Parameters
@@ -34,9 +36,12 @@ def nnls(A: Any, b: Any, maxiter: int | None = None, *, x0: Any = None) -> tuple
     b : (m,) or (m, k) array_like
         The right-hand side, or one in each column. As in SciPy, one column counts as a vector.
     maxiter : int, optional
-        The most changes of the active set for each right-hand side. Each may move many unknowns.
+        The most changes of the active set for each right-hand side. If Lawson and Hanson's method
+        needs more, `lsq_linear` gets as many, each of which may move many unknowns.
     x0 : (n,) or (n, k) array_like, optional
         A guess. Its entries that are not positive are the first active set.
+    atol : optional
+        Without effect, as in SciPy.
 
     Returns
     -------

@@ -28,14 +28,16 @@ def _points(problem: Constrained, x0: Array | None) -> Iterator[Point]:
     A, lower, upper, y = problem.A, problem.lower, problem.upper, np.zeros(len(problem.d))
     x = problem.clip(np.zeros(len(lower), problem.b.dtype) if x0 is None else x0)
     active = lower == upper if x0 is None else (x == lower) | (x == upper)
+    start = Point(problem, x, y.astype(x.dtype))
     # A small problem needs no pivoting, unless a guess within the bounds may be the solution.
-    is_direct = len(y) == 0 and is_small(A) and x0 is not None and (x != x0).any()
-    if not is_direct and (yield from pivot(Point(problem, x, y.astype(x.dtype)), active)):
+    if len(y) == 0 and is_small(A) and x0 is not None and (x != x0).any():
+        yield start
+    elif (yield from pivot(start, active)):
         return
     if len(y) == 0 and is_dense(A) and np.isfinite([lower, upper]).any():
         R, c = reduced(A.dense(), problem.b[:, None])
         if (found := bounded(R, c[:, 0], lower, upper, problem.clip(0 * x))) is not None:
-            yield (point := Point(problem, found, y))
+            point = Point(problem, found, y)
             if (yield from pivot(point, point.active_mask != 0)):
                 return
     if not np.isfinite([lower, upper])[:, lower < upper].any():
