@@ -20,6 +20,13 @@ from .._support.linalg import EPS, Array, adjoint, fill_zeros, largest, nonzero,
 ROUNDOFFS = 100
 
 
+def row_scale_range(A: Matrix, C: sp.csr_array) -> tuple[Array, Array]:
+    """Return the sizes of the rows of ``C`` beside the largest and the least columns of ``A``."""
+    units = fill_zeros(A.scales)
+    least = nonzero(abs(C).power(2).sum(axis=1)) / nonzero(abs(C) @ units)
+    return least, np.maximum(least, abs(C) @ (1 / units))
+
+
 @dataclass(frozen=True, eq=False)
 class Constrained:
     """Checked data. ``A`` includes any rows of damping, and ``C`` may have no rows."""
@@ -31,12 +38,7 @@ class Constrained:
     C: sp.csr_array
     d: Array
     tol: float
-
-    @cached_property
-    def row_scales(self) -> Array:
-        """How large each row of ``C`` is beside the columns of ``A`` in which it has entries."""
-        C = abs(self.C)
-        return nonzero(C.power(2).sum(axis=1)) / nonzero(C @ fill_zeros(self.A.scales))
+    row_scales: Array  # the size of each equality, relative to that of the residual
 
     @cached_property
     def scaled_rows(self) -> sp.csr_array:
@@ -59,6 +61,10 @@ class Constrained:
         with np.errstate(over="ignore"):  # such a bound is as good as none
             lower, upper = self.lower / unit, self.upper / unit
         return replace(self, b=self.b / unit, lower=lower, upper=upper, d=self.d / unit)
+
+    def without_bounds(self) -> Constrained:
+        infinite = np.full(len(self.lower), np.inf)
+        return replace(self, lower=-infinite, upper=infinite)
 
     def residual(self, x: Array) -> Array:
         return self.A.matmat(x[:, None])[:, 0] - self.b
