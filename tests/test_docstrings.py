@@ -64,5 +64,5 @@ def test_docstring_has_its_sections(public):
 
 def is_property(function):
     owner, _, name = function.__qualname__.rpartition(".")
-    member = owner and vars(function.__globals__[owner])[name]
+    member = owner and vars(inspect.unwrap(function).__globals__[owner])[name]
     return isinstance(member, property | cached_property)

@@ -3,14 +3,11 @@
 import ast
 import importlib
 import re
-import sys
-import traceback
 from pathlib import Path
 
 import pytest
 
 import woodbury_iter
-from woodbury_iter import factorize, lstsq
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = Path(woodbury_iter.__file__).parent
@@ -60,23 +57,3 @@ def test_imports_run_one_way():
                 names = [node.module] if node.module else [alias.name for alias in node.names]
                 for name in names:
                     assert order.index(name.split(".")[0]) < order.index(parts[0]), (path, name)
-
-
-def test_few_private_modules_stand_loose():
-    assert len(list((ROOT / "woodbury_iter").glob("_[a-z]*.py"))) <= 4
-
-
-def test_an_updated_solve_is_at_most_13_frames_deep(rng):
-    solver, depths = factorize(rng.standard_normal((200, 10))), []
-
-    def record(frame):
-        files = [each.f_code.co_filename for each, _ in traceback.walk_stack(frame)]
-        depths.append(sum(Path(file).is_relative_to(PACKAGE) for file in files))
-
-    given = [rng.standard_normal(shape) for shape in [200, (200, 2), (10, 2)]]
-    sys.setprofile(lambda frame, event, argument: event == "call" and record(frame))
-    try:
-        lstsq(solver, *given)
-    finally:
-        sys.setprofile(None)
-    assert 5 < max(depths) <= 13

@@ -64,7 +64,7 @@ def test_stored_zeros_ask_for_more_entries():
         SelectedInverse(G, order).entries(np.array([3]), np.array([300]))
     G = G.tocoo()
     G = sp.csr_array((np.r_[G.data, 0, 0], (np.r_[G.row, 3, 300], np.r_[G.col, 300, 3])))
-    found = SelectedInverse(pinned(G, order)[0], order).entries(np.array([3]), np.array([300]))
+    found = SelectedInverse(G, order, pin=True).entries(np.array([3]), np.array([300]))
     assert_allclose(found, np.linalg.inv(G.toarray())[3, 300], rtol=1e-8)
 
 
@@ -90,9 +90,9 @@ def test_pinning_gives_a_generalised_inverse(name):
     A = sp.csr_array(A / np.sqrt((A * A).sum(axis=0)))
     G = gram(A)
     order, dense = analyse(A, G).order, G.toarray()
-    raised, columns = pinned(G, order)
-    assert len(columns) == len(dense) - np.linalg.matrix_rank(dense, hermitian=True)
-    assert_allclose(dense @ SelectedInverse(raised, order).solve(dense), dense, atol=1e-10)
+    inverse = SelectedInverse(G, order, pin=True)
+    assert len(inverse.pinned) == len(dense) - np.linalg.matrix_rank(dense, hermitian=True)
+    assert_allclose(dense @ inverse.solve(dense), dense, atol=1e-10)
 
 
 @pytest.mark.parametrize("A", [differences(20_000), dummies(60_000, 20_000, 5)])

@@ -20,7 +20,7 @@ from woodbury_iter import PseudoinverseUpdate, RecursiveLeastSquares, edits, fac
 
 from .backends import BACKENDS, DIRECT, ROOTED, Counting
 from .exact import Model, double, norm
-from .judge import INTERNAL, MAX_ITERATIONS, WRONG, Failure, Judge, watched
+from .judge import FALSE_WARNING, INTERNAL, MAX_ITERATIONS, WRONG, Failure, Judge, watched
 from .reference import random
 
 BARE = {"bare-dense": np.asarray, "bare-sparse": sp.csr_array, "bare-operator": Counting}
@@ -106,7 +106,7 @@ class Chain:
         self.start, self.draws = start, Draws([seed, 1])
         self.probes = Draws([seed, 2])
         self.probes.dtype = self.draws.dtype
-        self.log = [f"{start}, {self.draws.dtype}"]
+        self.log, self.needless = [f"{start}, {self.draws.dtype}"], []
         self.begin()
 
     def begin(self):
@@ -259,6 +259,7 @@ class Chain:
     def check(self):
         factored = self.start in (*ROOTED, "bare-dense", "bare-sparse")
         judge = Judge(self.model, factored, built_in=self.start != "custom")
+        judge.needless = self.needless
         P = watched(lambda: self.P)[0]
         self._check_solves(judge, P)
         self._check_the_rest(judge, P)
@@ -374,12 +375,17 @@ class StreamChain(Chain):
         model = model.with_rows(np.vstack([np.diag(weights[live]), np.zeros(live.sum())]))
         b = np.append(b[live], norm(b[~live]))
         judge = Judge(replace(model, damp=self.prior * self.fade**seen))
+        judge.needless = self.needless
 
         if stream.count != count:
             judge.fail(WRONG, f"count is {stream.count}, not {count}")
         self._solve(judge, "solve", stream.solve, b)
         self._check_gram_inverse(judge, stream)
         judge.residual_norm(judge.attempt("residual_norm", lambda: stream.residual_norm)[0], b)
+
+
+# The share of the chains in which a right answer may get a warning.
+NEEDLESS_SHARE = 0.03
 
 
 def begin_chain(start, seed):
@@ -412,7 +418,7 @@ def run_chain(seed):
         frame = traceback.extract_tb(error.__traceback__)[-1]
         place = f"{Path(frame.filename).name}:{frame.lineno}"
         return INTERNAL, f"{' → '.join(log)}: {error!r} at {place}"
-    return "right", " → ".join(log)
+    return FALSE_WARNING if chain.needless else "right", " → ".join(log + chain.needless[:1])
 
 
 def main(first, last):
@@ -423,7 +429,8 @@ def main(first, last):
         if outcome != "right":
             print(f"{seed}: {outcome}: {detail}", flush=True)
     print(dict(counts.most_common()))
-    return counts["right"] != counts.total()
+    needless = counts.pop(FALSE_WARNING, 0)
+    return counts["right"] != counts.total() or needless > NEEDLESS_SHARE * (last + 1 - first)
 
 
 if __name__ == "__main__":

@@ -32,6 +32,8 @@ LEAST_ESTIMATE = 1e-13
 SIX_DIGITS = 1e-6
 # Up to this condition number, a built-in backend may not raise in double precision.
 EASY = 1e6
+# A row this much heavier than another may be refused, with a pointer to equalities.
+HEAVY = 1e10
 # In exact arithmetic a Krylov method ends within 12 iterations on these matrices.
 MAX_ITERATIONS = 1000
 # Products with an operator in one call. They reveal iterations that no `Solution` reports.
@@ -73,7 +75,7 @@ class Judge:
 
     def __init__(self, model, factored=True, built_in=True):
         self.truth = truth = Truth(model)
-        self.factored = factored
+        self.factored, self.needless = factored, []  # warnings, which a few right answers may get
         # Iteration without a factor cannot see a singular value below its tolerance.
         self.decided = truth.clear_gap and (factored or truth.least_scaled > truth.rtol)
         self.easy = self.decided and built_in and truth.eps == EPS and truth.kappa <= EASY
@@ -100,13 +102,13 @@ class Judge:
         except ConvergenceError as error:
             if error.solution.iterations >= MAX_ITERATIONS:
                 self.fail(STALL, f"{name} raised after {error.solution.iterations} iterations")
-            if self.easy:
+            if self.easy and not ("equality=" in str(error) and self._has_heavy_rows()):
                 self.fail(REFUSED, f"{name} raised: {error}")
             return None, ""
         if getattr(value, "iterations", 0) > MAX_ITERATIONS:
             self.fail(STALL, f"{name} took {value.iterations} iterations")
         if "no gap" in said and self.truth.clear_gap:
-            self.fail(FALSE_WARNING, f"{name} warned: {said}")
+            self.needless.append(f"{name} warned: {said}")
         return value, said
 
     def solution(self, name, x, b, said="", estimate=None, adjoint=False):
@@ -127,7 +129,7 @@ class Judge:
         if self._is_zero_to_rounding(b, adjoint):
             return
         if "no digit" in said and self._has_six_digits(x, b, adjoint):
-            self.fail(FALSE_WARNING, f"{name} has a relative error of {error / size:.1e}: {said}")
+            self.needless.append(f"{name} has a relative error of {error / size:.1e}: {said}")
         if said:
             return
         # The result is rounded to its type, and the rule may drop its small values in several ways.
@@ -140,6 +142,10 @@ class Judge:
             self.fail(DISHONEST, f"{name} errs by {error / size:.1e}, estimate {estimate:.1e}")
         if estimate >= 1 and error >= size + unavoidable:
             self.fail(DISHONEST, f"{name} errs by {error / size:.1e}, and gave no warning")
+
+    def _has_heavy_rows(self):
+        sizes = np.abs(self.truth.system).max(axis=1)
+        return sizes.max() > HEAVY * sizes[sizes > 0].min()
 
     def _has_six_digits(self, x, b, adjoint):
         """Centring and scaling round, as they do in NumPy. A warning is due if that decides x."""

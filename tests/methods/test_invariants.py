@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from woodbury_iter._factors.balanced import Balanced
-from woodbury_iter._factors.base import Settings
 from woodbury_iter._factors.product_form import ProductForm, Reflector
 from woodbury_iter._factors.qr import factor_by_qr
 from woodbury_iter._factors.update import update
@@ -34,7 +33,7 @@ def test_the_papers_formula_solves_the_updated_problem(given, rng):
 def test_the_updated_inverse_factor_makes_the_matrix_orthonormal(given, rank, rng):
     _, U, V = given
     A = with_spectrum(rng, M, N, np.linspace(1, 9, rank), U.dtype.kind == "c")
-    old, new = factor_by_qr(Dense(A), Settings(EPS, 32 * EPS)).factor, A + U @ H(V)
+    old, new = factor_by_qr(Dense(A), 32 * EPS), A + U @ H(V)
     factor, candidates = update(old, V, H(A) @ U, H(U) @ U, np.linalg.norm(new, axis=0), EPS)
     Q = new @ factor.F.dense()
     assert (factor.rank, candidates.size) == (min(N, rank + R), 0)
@@ -44,7 +43,7 @@ def test_the_updated_inverse_factor_makes_the_matrix_orthonormal(given, rank, rn
 
 def test_a_direction_that_the_update_annuls_becomes_a_suspect(given):
     A, q = given[0], np.linalg.qr(given[2])[0][:, :1]
-    old, U = factor_by_qr(Dense(A), Settings(EPS, 32 * EPS)).factor, -A @ q
+    old, U = factor_by_qr(Dense(A), 32 * EPS), -A @ q
     factor, candidates = update(old, q, H(A) @ U, H(U) @ U, old.scales, EPS)
     assert factor.rank == N - 1
     assert_allclose(np.abs(H(q) @ candidates), np.linalg.norm(candidates))
@@ -56,7 +55,7 @@ def test_the_balanced_form_is_definite_and_exact_where_it_can_be(given, exact):
     G, new = H(A) @ A, A + U @ H(V)
     old = np.linalg.inv(G if exact else np.diag(G.diagonal()))
     X = np.hstack([V, H(A) @ U])
-    updated = Balanced(old.dot).updated(Dense(new), X)(np.eye(N))
+    updated = Balanced(old.dot).updated(Dense(new), X, X[:, :0])(np.eye(N))
     assert_allclose(updated, H(updated), atol=1e-14)
     assert np.linalg.eigvalsh(updated).min() > 0
     Z = np.eye(N) if exact else old @ X

@@ -26,7 +26,16 @@ from woodbury_iter import (
 from woodbury_iter._methods.base import Method
 from woodbury_iter._sparse import gram as cholesky
 
-from ..helpers.backends import BACKENDS, DIRECT, ROOTED, Counting, Textbook, paired, real_linear
+from ..helpers.backends import (
+    BACKENDS,
+    DIRECT,
+    FACTORED,
+    ROOTED,
+    Counting,
+    Textbook,
+    paired,
+    real_linear,
+)
 from ..helpers.reference import H, conditioned, random, relative_error
 from ..helpers.sparse import gradient, scattered, update_for
 from .test_damping import KINDS, SHAPES, counted, damping, inverse, matrix, stacked
@@ -232,7 +241,7 @@ def test_logdet_of_a_sparse_matrix_that_is_solved_by_iteration():
     assert PseudoinverseUpdate(A, damp=1).logdet() == pytest.approx(expected, abs=1e-7)
 
 
-@pytest.mark.parametrize("name", [name for name in BACKENDS if name not in DIRECT])
+@pytest.mark.parametrize("name", [name for name in BACKENDS if name not in FACTORED])
 def test_logdet_needs_a_factor(name, rng):
     with pytest.raises(TypeError, match="needs a factor"):
         PseudoinverseUpdate(BACKENDS[name](matrix(rng, "tall"))).logdet()

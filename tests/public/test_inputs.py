@@ -225,7 +225,7 @@ def test_bad_data_is_refused_by_name(spoil, error, cause, given):
         ("b", P.solve, b),
         ("b", lambda b: P.solve(b, base_solution=V[:, 0]), b),
         ("c", lambda c: P.H @ c, V),
-        ("C", factorize(A).solve, V),
+        ("C", factorize(A).solve_gram, V),
         ("base_solution", lambda x0: P.solve(b, base_solution=x0), V[:, 0]),
     ]
     for name, call, value in calls:
@@ -341,8 +341,8 @@ def test_any_object_with_two_members_is_a_backend(kind, given):
     A, b, U, V = given.values()
     solver = SimpleNamespace(A=kind(A), solve_gram=lambda C: np.linalg.solve(A.T @ A, C))
     Reference(A, (U, V)).check(lstsq(solver, b, U, V).x, b)
-    solver.solve = lambda C: C[1:]
-    with pytest.raises(ValueError, match=r"solve\(C\) must return the shape"):
+    solver.solve_gram = lambda C: C[1:]
+    with pytest.raises(ValueError, match=r"solve_gram\(C\) must return the shape"):
         lstsq(solver, b, U, V)
 
 

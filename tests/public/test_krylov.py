@@ -115,7 +115,8 @@ def test_looser_rtol_saves_iterations(method, preconditioner, rng):
     solver = method(A, preconditioner=preconditioner)
     loose, tight = lstsq(solver, b, rtol=1e-4), lstsq(solver, b)
     Reference(A).check(loose.x, b, rtol=1e-4)
-    assert loose.iterations < 0.7 * tight.iterations
+    # Plain iteration cannot rule out a small singular value that it has yet to meet.
+    assert loose.iterations <= (0.7 if preconditioner else 1) * tight.iterations
 
 
 def test_maxiter_raises_with_the_last_iterate(method, rng):

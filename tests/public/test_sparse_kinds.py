@@ -28,7 +28,7 @@ def check(operators, reference, rng):
     singular = np.linalg.svd(reference.matrix, compute_uv=False)
     logdet = 2 * np.log(singular).sum() if reference.rank == n else -np.inf
     # The cap keeps these checks meaningful where ε κ² promises no digit.
-    tolerance = min(30 * reference.eps * reference.kappa**2, 1e-3)
+    tolerance = np.clip(30 * reference.eps * reference.kappa**2, 1e-11, 1e-3)
     for P in operators:
         solution = P.solve(b)
         verdict = reference.judge(solution.x, b)

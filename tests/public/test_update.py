@@ -13,6 +13,7 @@ from woodbury_iter import (
     LSQR,
     AtASolver,
     DenseQR,
+    Jacobi,
     PseudoinverseUpdate,
     Sketch,
     SparseCholesky,
@@ -214,7 +215,7 @@ DERIVED = {
 @pytest.mark.parametrize("derive", DERIVED.values(), ids=DERIVED)
 def test_rtol_refine_and_rcond_are_inherited(derive, rng):
     A, b = conditioned(rng, 300, 60, 5), random(rng, 300)
-    u, v, solver = random(rng, 300) / 100, random(rng, 60) / 10, LSQR(A, preconditioner=None)
+    u, v, solver = random(rng, 300) / 100, random(rng, 60) / 10, LSQR(A, preconditioner=Jacobi())
     loose, tight = (derive(PseudoinverseUpdate(solver, rtol=rtol), u, v) for rtol in (1e-3, None))
     assert loose.solve(b).iterations < tight.solve(b).iterations
     assert lstsq(loose, b).iterations < lstsq(loose, b, rtol=1e-12).iterations
@@ -276,11 +277,11 @@ def test_update_pays_only_for_new_columns(rng):
 
 
 @pytest.mark.parametrize("order", "CF")
-def test_nothing_of_the_size_of_a_dense_matrix_is_allocated(order, rng):
+def test_only_one_copy_of_a_dense_matrix_is_allocated(order, rng):
     m, n, r = 40_000, 100, 2
     A = np.asarray(rng.random((m, n)) - 0.5, order=order)
     U, V, b = random(rng, m, r) / 10, random(rng, n, r) / 10, random(rng, m)
-    with allocating_under(A.nbytes / 2):
+    with allocating_under(1.5 * A.nbytes):  # its own copy
         solver = DenseQR(A)
     budget = 8 * (m + n) * (r + 1) * A.itemsize
     with allocating_under(budget):

@@ -6,10 +6,11 @@ import scipy.sparse as sp
 from scipy.linalg import LinAlgWarning
 from scipy.sparse.linalg import LinearOperator, spilu
 
-from woodbury_iter import LSQR, PseudoinverseUpdate, edits, lstsq
+from woodbury_iter import LSQR, ConvergenceError, PseudoinverseUpdate, edits, lstsq
 from woodbury_iter.regression import fit
 
 from ..helpers.backends import BACKENDS, ROOTED
+from ..helpers.judge import watched
 from ..helpers.reference import conditioned, random, relative_error
 from ..helpers.sparse import gradient
 
@@ -62,9 +63,15 @@ def test_a_computed_residual_has_a_solution_of_zero(rng):
     assert np.linalg.norm(lstsq(A, b - A @ x).x) < 1e-8 * np.linalg.norm(x)
 
 
-def test_a_row_so_heavy_that_it_drowns_the_others_is_warned_of():
-    with pytest.warns(LinAlgWarning, match="no digit"):
-        lstsq([[1e15, -1e15], [1, 0], [0, 1]], [0, 1, 3])
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_heavy_row_never_pushes_the_data_out_of_the_rank(backend):
+    A, b = np.array([[1e15, -1e15], [1, 0], [0, 1]]), np.array([0.0, 1, 3])
+    try:
+        x = watched(lambda: lstsq(BACKENDS[backend](A), b))[0].x
+    except ConvergenceError as error:
+        assert "equality=" in str(error)
+    else:
+        assert x == pytest.approx([2, 2], rel=1e-3)
 
 
 def test_every_solve_without_the_users_preconditioner_warns(rng):

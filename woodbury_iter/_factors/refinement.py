@@ -53,8 +53,11 @@ def refine(factor: Factor, B: Matrix, goal: Goal, is_adjoint: bool = False) -> A
 def _refine(factor: Factor, B: Matrix, goal: Goal, is_adjoint: bool) -> Answer:
     correct = factor.adjoint_correction if is_adjoint else factor.correction
     X, size, done = None, np.full(B.shape[1], np.inf), np.zeros(B.shape[1], bool)
+    met = Sensitivity(0.0, 0.0, 0.0)
     for steps in range(MAX_STEPS):
         last = correct(B, X, goal)
+        met = Sensitivity(*map(max, met, last.sensitivity))  # a short iteration meets little
+        last = last._replace(sensitivity=met)
         ratio, previous, X, size = last.size / nonzero(size), X, last.X, last.size
         goal = goal._replace(spent=goal.spent + (last.iterations or 0))
         remainder = size * np.minimum(np.maximum(ratio, last.contraction), 1)

@@ -54,6 +54,8 @@ from .verification import NORM_MARGIN, norm_from
 
 # A purge ends once it subtracts less than this share, since each pass leaves little of its part.
 PURGED = 1e-10
+# This is enough before a pass that ends in Aᴴ, which leaves only an error that refinement removes.
+NEARLY_PURGED = 1e-3
 # A step must shrink the error by this factor, or the singular values have no gap at the shift.
 CONTRACTION = 1 / 4
 # A probe has a standard normal component along each singular vector. So two that are recovered to
@@ -72,7 +74,7 @@ NULL_SHARE, LIVE_SHARE = 0.99, 0.01
 APPLICATIONS = 20
 
 
-def purged(X: Array, null_part: Map) -> Array:
+def purged(X: Array, null_part: Map, enough: float = PURGED) -> Array:
     """Subtract the null part until it is negligible, or no longer shrinks."""
     previous = np.full(X.shape[1], np.inf)
     while previous.any():
@@ -80,7 +82,7 @@ def purged(X: Array, null_part: Map) -> Array:
         size = norms(part)
         is_shrinking = GAP * size < previous
         X = X - part * is_shrinking
-        previous = np.where(is_shrinking & (size > PURGED * norms(X)), size, 0.0)
+        previous = np.where(is_shrinking & (size > enough * norms(X)), size, 0.0)
     return X
 
 
@@ -130,7 +132,7 @@ class RowSpace:
         """
         X = self.factor.N.project_out(X)
         if self.projector:
-            X = purged(X, self.projector.null_part)
+            X = purged(X, self.projector.null_part, NEARLY_PURGED if self.squared else PURGED)
         if self.squared:
             size = nonzero(norms(X))  # which keeps the products in range
             X = -size * normal_residual(self.squared, Outer(self.factor.F)(X / size))[0]
@@ -214,16 +216,19 @@ class Shifted(Factor):
         cut = max(self.settings.rcond, self.settings.floor_for(A), noise_level(A))
         if self.settings.truncates(A) and cut * self.base_norms[1] > NORM_MARGIN * len(d) ** 0.5:
             return False
-        Z, size, previous = probes(len(d), 2, seed=6) / d, 1 / EPS, np.inf
+        Z, sizes = probes(len(d), 2, seed=6) / d, [np.inf]
         while (length := largest(norms(d * Z))) > RECOVERED:
             image = A.matmat(Z)
             is_null = largest(norms(image)) <= cut * length
-            if (is_null and size <= RECOVERED) or not size < CONTRACTION * previous:
+            has_stalled = len(sizes) > 3 and not sizes[-1] < CONTRACTION * sizes[-2]
+            if (
+                is_null and sizes[-1] <= RECOVERED
+            ) or has_stalled:  # the first step may be all error
                 return (
                     is_null and GAP * largest(norms(d * self._project(Z))) <= max(length, 1) ** 0.5
                 )
-            step = self._step(image)
-            Z, previous, size = Z - step, size, largest(norms(d * step))
+            Z = Z - (step := self._step(image))
+            sizes.append(largest(norms(d * step)))
         return length <= RECOVERED
 
     def follow(self, change: Change) -> Shifted:
@@ -262,7 +267,8 @@ class Shifted(Factor):
     def _classified(self) -> Shifted:
         """Judge the changed directions against the true matrix, and keep those that are not null."""
         A, d = self.matrix, fill_zeros(self.matrix.scales)[:, None]
-        X = np.hstack([self.changed.FQ, self.changed.N1 / norms(d * self.changed.N1)])
+        N1 = self.changed.N1 / norms(d * self.changed.N1) * (SURELY_LIVE / EPS**0.5)
+        X = np.hstack([self.changed.FQ, N1])  # N₁ is far more accurate than F, and so counts more
         _, sigma, Th = np.linalg.svd(triangle(A, X))
         X = X @ adjoint(Th)
         rcond, floor = max(self.settings.rcond, noise_level(A)), self.settings.floor_for(A)
@@ -293,7 +299,8 @@ class Shifted(Factor):
     def _sensitivity(self) -> Sensitivity:
         A, (norm, scaled_norm), Z = self.matrix, self.base_norms, self.changed.Z
         d, null_scale = A.scales[:, None], 0.0
-        scaled_norm *= largest(A.scales / fill_zeros(self.base.factor.scales))
+        growth = largest(A.scales / fill_zeros(self.base.factor.scales))
+        scaled_norm = min(growth * scaled_norm, largest(d) * norm)
         if self.rank != A.shape[1]:
             null_scale = largest(norms(d * self._null_vector) / nonzero(norms(self._null_vector)))
         norm, scaled_norm = norm + largest(norms(Z)), scaled_norm + largest(norms(d * Z))

@@ -69,14 +69,17 @@ class SquareRoot(Factor):
     def follow(self, change: Change) -> Factor:
         rcond = self.settings.rcond
         if self.sketch is None:
+            rows_edited = self.rows_edited or change.edits_rows
             try:
                 factor = _followed(self.factor, change, rcond)
+                result = replace(self, matrix=change.after, factor=factor, rows_edited=rows_edited)
+                if self.rescue and not change.edit:  # the rank rule may fail after a dense update
+                    result.find_rank()
             except (CheckFailed, np.linalg.LinAlgError):
                 if self.rescue is None:
                     raise
                 return self.rescue(self, change)
-            rows_edited = self.rows_edited or change.edits_rows
-            return replace(self, matrix=change.after, factor=factor, rows_edited=rows_edited)
+            return result
         sketch, small = self.sketch.follow(change)
         try:
             factor = _followed(self.factor, small, rcond)

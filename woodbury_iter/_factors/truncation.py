@@ -30,7 +30,14 @@ from .base import Goal, Settings
 from .inverse_factor import InverseFactor
 from .product_form import ProductForm, Projected, Reflector
 from .rank_rule import GAP, kept, negligible, noise_level, null_basis, weighed_scales
-from .verification import MAX_CANDIDATE_ENTRIES, MAX_NONORTHOGONALITY, SPARE, classify, verify
+from .verification import (
+    MAX_CANDIDATE_ENTRIES,
+    MAX_NONORTHOGONALITY,
+    SPARE,
+    classify,
+    search_width,
+    verify,
+)
 from .whitened import iterate_forward
 
 # An estimated norm of a sketched factor may be too small by this factor.
@@ -106,13 +113,13 @@ def null_vectors(factor: InverseFactor) -> Array:
     return factor.N.dense()
 
 
-def _weak_directions(F: ProductForm, d: Array, level: float) -> Array:
+def _weak_directions(F: ProductForm, d: Array, level: float, most: int) -> Array:
     """Return orthonormal ``Y`` such that the scaled matrix is below ``level`` along ``F Y``.
 
     The method is subspace iteration on ``D F``, with a block that doubles until it has room.
     """
-    (n, k), width = F.shape, SPARE
-    while n * (width := min(width, k)) <= MAX_CANDIDATE_ENTRIES:
+    k, width = F.shape[1], SPARE
+    while (width := min(width, k)) <= most:
         Y = probes(k, width)
         for _ in range(2):
             X = np.linalg.qr(d * F.apply(Y))[0]
@@ -156,7 +163,7 @@ def _truncate(matrix: Matrix, factor: InverseFactor, settings: Settings) -> Kept
         return ProductForm(Projected(factor.F, N, d))
 
     F = clear_of_null_space(factor)
-    Y = _weak_directions(F, d, WINDOW * threshold)
+    Y = _weak_directions(F, d, WINDOW * threshold, search_width(matrix, settings))
     rest = replace(factor, F=F.exchange(Reflector(Y)))
     cut = reclassify(matrix, rest, F.apply(Y), settings, settings.rcond, floor)
     if cut.rank == factor.rank:

@@ -12,6 +12,8 @@ import numpy as np
 
 from .._matrices.base import Matrix, normal_residual
 from .._matrices.passes import triangle
+from .._matrices.stacked import undamped
+from .._matrices.stored import Sparse
 from .._support.linalg import (
     Array,
     Map,
@@ -157,6 +159,13 @@ def verified(matrix: Matrix, factor: InverseFactor, X: Array, rcond: float) -> I
     return factor
 
 
+def search_width(matrix: Matrix, settings: Settings) -> int:
+    """Return the most weak directions that are worth a basis. Sparse factors can do without."""
+    is_sparse = isinstance(undamped(matrix).split()[0][0], Sparse)
+    flops = SEARCH_FLOPS if is_sparse and not settings.truncates(matrix) else TRUNCATION_FLOPS
+    return max(SEARCH_WIDTH, int((flops / matrix.shape[1]) ** 0.5))
+
+
 def with_weak_directions(
     matrix: Matrix, factor: InverseFactor, settings: Settings, by_shift: Map | None
 ) -> InverseFactor:
@@ -171,10 +180,9 @@ def with_weak_directions(
         return replace(factor, nonorthogonality=loss).with_estimated_norms()
     if not loss < np.inf:
         raise CheckFailed("the factor overflows")
-    sample, (n, k) = by_shift or partial(departure, matrix, factor.F), factor.F.shape
+    sample, k = by_shift or partial(departure, matrix, factor.F), factor.rank
     samples = by_shift(probes(k, NORM_PROBES)) if by_shift else samples
-    flops = TRUNCATION_FLOPS if settings.truncates(matrix) else SEARCH_FLOPS
-    limit = max(SEARCH_WIDTH, int((flops / n) ** 0.5))
+    limit = search_width(matrix, settings)
     count = float(np.mean(norms(samples) ** 2))  # of the eigenvalues near 1
     width = int(count + count**0.5) + SPARE
     while count <= limit or k <= limit:

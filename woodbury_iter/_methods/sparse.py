@@ -100,8 +100,8 @@ def _rescue(factor: SquareRoot, change: Change) -> Factor:
     """Take the balanced update where the square-root update has failed."""
     if dense_qr_is_quick(undamped(change.after)):
         raise CheckFailed("the updated factor is too inaccurate")
-    base = RowSpace(factor.factor)
-    return Shifted.of(factor.matrix, factor.settings, factor.name, base).follow(change)
+    whole = Shifted.of(factor.matrix, factor.settings, factor.name, RowSpace(factor.factor))
+    return replace(whole, is_last_resort=factor.name == "SparseQR").follow(change)
 
 
 def _with_basis(matrix: Matrix, settings: Settings, name: str, first: Triangle) -> Factor | None:
@@ -195,6 +195,12 @@ class SparseMethods(Snapshot):
         return replace(self.qr, applies=self._qr_pays, is_fallback=True)
 
     @property
+    def cholesky_fallback(self) -> Method:
+        return replace(
+            self.cholesky, applies=self._beats_dense, is_inherited=False, is_fallback=True
+        )
+
+    @property
     def lu(self) -> Method:
         options: dict[str, Any] = {"is_direct": True, "is_shortcut": True}
         return Method(self._by_lu, self._lu_pays, never, self._lu_cost, split_sparse, **options)
@@ -231,6 +237,12 @@ class SparseMethods(Snapshot):
         if not (is_square(system) and is_square(self.source)):
             return False
         return self.square.fits and self.square.cost.build <= MAX_COST
+
+    def _beats_dense(self, system: Matrix) -> bool:
+        return not (dense_qr_is_quick(undamped(system)) or self.objection)
+
+    def lacks_qr(self, system: Matrix) -> bool:
+        return not self._qr_pays(system)
 
     def _qr_pays(self, system: Matrix) -> bool:
         """A quick dense QR does better, and a factor that cannot fit gives way to iteration."""

@@ -48,6 +48,10 @@ class Family(ABC):
     def at(self, damp: float) -> Point:
         """Return what the criteria need to know at ``λ = damp``."""
 
+    def at_stiff(self, damp: float) -> Point:
+        """Return the same by a dearer method, if there is one, where `at` has lost its digits."""
+        return Point()
+
     def solution(self, damp: float) -> Array:
         """Return ``x`` as one column, by `lstsq`. A family with a penalty matrix overrides this."""
         return lstsq(MatrixOperator(self.A, double(self.A.dtype)), self.b, damp=damp).x

@@ -11,10 +11,11 @@ from scipy.linalg import solveh_banded
 from scipy.sparse.linalg import LinearOperator
 
 from .._backends.iterative import LSQR
+from .._factors.krylov import golub_kahan
 from .._matrices.base import Matrix
 from .._operators import MatrixOperator
 from .._pseudoinverse import lstsq
-from .._support.linalg import EPS, Array, double, inner, nonzero, norms, probes
+from .._support.linalg import EPS, Array, double, inner, nonzero, probes
 from .._support.results import ConvergenceError
 from .family import Family, Point, decay, length, padded
 
@@ -39,28 +40,18 @@ class Bidiagonalized(Family):
 
     def __init__(self, A: Matrix, b: Array, method: str) -> None:
         super().__init__(A, None, b, method)
-        B = _right_sides(b, method)
-        self.sizes = norms(B)
-        self.u, self.v = B / nonzero(self.sizes), np.zeros((A.shape[1], B.shape[1]))
-        self.alpha: list[Array] = []
-        self.beta = [self.sizes]
-
-    def _step(self) -> None:
-        v = self.A.rmatmat(self.u) - self.beta[-1] * self.v
-        self.alpha.append(norms(v))
-        self.v = v / nonzero(self.alpha[-1])
-        u = self.A.matmat(self.v) - self.alpha[-1] * self.u
-        self.beta.append(norms(u))
-        self.u = u / nonzero(self.beta[-1])
+        self.process = golub_kahan(A, None, _right_sides(b, method))
+        self.entries: list[tuple[Array, Array]] = []  # β and α of each step
 
     def _projected(self, damp: float, steps: int) -> Array:
         """Return the first four fields of a `Point`, from ``min ‖β₁e₁ − B y‖² + λ²‖y‖²``."""
-        while len(self.alpha) < steps:
-            self._step()
-        alphas, betas = np.transpose(self.alpha[:steps]), np.transpose(self.beta[1 : steps + 1])
+        while len(self.entries) <= steps:
+            self.entries.append(next(self.process)[:2])
+        betas, alphas = np.transpose(self.entries[: steps + 1], (1, 2, 0))
+        sizes, alphas, betas = betas[:, 0], alphas[:, :-1], betas[:, 1:]
         fields = np.zeros(4)
         forms: list[float] = []  # zᴴ(I − H) z for each column
-        for alpha, beta, size in zip(alphas / damp, betas / damp, self.sizes, strict=True):
+        for alpha, beta, size in zip(alphas / damp, betas / damp, sizes, strict=True):
             gram = np.array([alpha**2 + beta**2 + 1, beta * np.roll(alpha, -1)])
             y = solveh_banded(gram, size * alpha[0] * np.eye(steps, 1), lower=True)  # λ y
             r = np.r_[size, -beta * y[:, 0]] - np.r_[alpha * y[:, 0], 0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import zip_longest
+from itertools import count, zip_longest
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
@@ -27,6 +27,8 @@ PATIENCE = 4
 MINIMUM_TOLERANCE, ROOT_TOLERANCE = 1e-3, 1e-9
 # Scores that differ by less than this share, beyond their errors, are equal.
 TIE = 1e-10
+# A score within this share of the best may still fall to a lower minimum.
+NEAR = 1e-2
 # The confidence of the upper bounds by which the minima of GCV are compared. A spurious minimum
 # gets through about as often as such a bound fails.
 CONFIDENCE = 0.9999
@@ -53,12 +55,15 @@ class Search:
         self.family, self.noise = family, noise
         self.points: dict[float, Point] = {}
 
-    def point(self, damp: float) -> Point:
+    def point(self, damp: float, is_needed: bool = True) -> Point:
+        """Return the point at a λ. If it ``is_needed``, a dearer method may be tried for it."""
         if damp not in self.points:
             point = self.family.at(damp)
             objective = np.hypot(point.residual_norm, damp * point.penalty_norm)
             if objective <= EXACT_FIT * min(damp / self.family.balance, 1):
                 point = Point(0.0, 0.0, point.freedom, 0.0)
+            if is_needed and (np.isnan(objective) or not point.error <= MAX_ERROR):
+                point = self.family.at_stiff(damp)
             self.points[damp] = point if point.error <= MAX_ERROR else Point()
         return self.points[damp]
 
@@ -125,11 +130,17 @@ class Search:
             self._refine(known[max(k - 1, 0)], known[min(k + 1, len(known) - 1)])
 
     def _walk(self, start: float, limit: float, step: float) -> Iterator[None]:
-        """Try candidates on one side, and yield after each."""
-        for k in range(1 + round(np.log(limit / start) / np.log(step))):
-            point = self.point(damp := start * step**k)
-            if np.isnan(self.score(damp)):
+        """Try candidates on one side up to a limit, and beyond it while they are near the best."""
+        steps, is_promising, previous = round(np.log(limit / start) / np.log(step)), False, np.nan
+        for k in count():
+            if k > steps and not is_promising:
                 return
+            point = self.point(damp := start * step**k, is_promising)
+            if np.isnan(score := self.score(damp)):
+                return
+            is_moving = abs(score - previous) > max(point.error, TIE) * abs(score)
+            is_near = score <= self.score(self.best()) + NEAR * abs(score)
+            is_promising, previous = is_moving and is_near, score
             if self.family.method == "discrepancy":
                 overshoot = (point.residual_norm - self.noise) * np.sign(step - 1)
                 if overshoot > MAX_ERROR * self.noise:  # the residual grows with λ

@@ -9,16 +9,19 @@ inverse is a generalised inverse of the singular matrix, which gives the same fi
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from .._backends.factorize import factorize
+from .._backends.sparse import SparseQR
 from .._matrices.base import Matrix, selector
 from .._matrices.stored import Sparse
 from .._matrices.updated import factors, split_sparse
-from .._pseudoinverse import PseudoinverseUpdate, lstsq
+from .._pseudoinverse import PseudoinverseUpdate, best_effort, lstsq
 from .._sparse import sparsity
 from .._sparse.analysis import analyse
 from .._sparse.selected import SelectedInverse, shallow_order
@@ -30,6 +33,8 @@ from .family import Family, Point, decay, length, padded
 SETTLED, MAX_STEPS = 1e-8, 8
 # Below this share of ‖b‖, λ‖L x‖ needs no relative accuracy, since x may lie in L's null space.
 NEGLIGIBLE = 1e-10
+# The step in log λ of a central difference, whose error is about its square.
+SHIFT = 1e-2
 
 
 class _Term:
@@ -97,7 +102,7 @@ class Factored(Family):
 
     def _dependent_columns(self) -> Array:
         """Return one unknown for each null vector that ``A`` and ``L`` share."""
-        P = PseudoinverseUpdate(self._stacked(self.balance))
+        P = self._stacked(self.balance)
         n, rank = P.shape[0], P.rank
         if rank is None:
             raise memory.TooLarge("the stacked matrix has no factor")
@@ -159,13 +164,39 @@ class Factored(Family):
             return point._replace(freedom=freedom, error=max(error, rounding))
         return point
 
+    def at_stiff(self, damp: float) -> Point:
+        """Take sparse QRs. ``λ² trace(L G⁻¹ Lᴴ)`` is the slope of ``log det G`` in ``log λ²``."""
+        if self.dual or len(self.pins):
+            return Point()
+        (m, n), L = self.A.shape, self.penalty.M
+        try:
+            below, P, above = (
+                self._stacked(damp * np.exp(k * SHIFT), SparseQR) for k in (-1, 0, 1)
+            )
+            x = best_effort(P, padded(self.b, L.shape[0]))
+        except memory.TooLarge:
+            return Point()
+        if min(below.rank or 0, above.rank or 0) < n:
+            return Point()
+        r, Lx = self.b - self.A.matmat(x), L.matmat(x)
+        freedom = m - n + (above.logdet() - below.logdet()) / (4 * SHIFT)
+        solved = best_effort(P, np.pad(Lx, ((m, 0), (0, 0))))
+        slope = decay(damp * L.rmatmat(Lx), solved, length(Lx))
+        rounding = EPS * length(L.scales[:, None] * x) / (length(Lx) or 1.0)
+        error = rounding if self.method == "lcurve" else EPS * damp / self.balance
+        return Point(
+            length(r), length(Lx), freedom, slope, max(error, SHIFT**2 / max(freedom, EPS))
+        )
+
     def solution(self, damp: float) -> Array:
         if self.L is None:
             return super().solution(damp)
         return lstsq(self._stacked(damp), padded(self.b, self.L.shape[0])).x
 
-    def _stacked(self, damp: float) -> Any:
+    def _stacked(
+        self, damp: float, backend: Callable[[Any], Any] = factorize
+    ) -> PseudoinverseUpdate:
         top, bottom = self.fit, self.penalty
         S = sp.vstack([top.S, damp * bottom.S], format="csr")
         U, V = scipy.linalg.block_diag(top.U, damp * bottom.U), np.hstack([top.V, bottom.V])
-        return PseudoinverseUpdate(S, U, V) if V.size else S
+        return PseudoinverseUpdate(backend(S), U, V)

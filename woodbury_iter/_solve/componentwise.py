@@ -137,7 +137,7 @@ def _sampled_error(factor: Factor, solve: Solve, b: Array, x: Array, null: Array
     r, zero = _residual(matrix, b, x), np.zeros_like(x)
     x = x if null is None else x + norms(x) * null  # rounding also turns the null space
     in_rows, in_columns = _rounding_errors(matrix, x, r, b)
-    if factor.rank is None:
+    if not factor.uses_scales or (factor.rank is None and factor.null_space is not None):
         _verify(matrix, r, in_rows)
     from_rows = _refined(matrix, solve, in_rows, zero)[0]
     return largest(norms(from_rows) + norms(solve_gram(factor, in_columns)))

@@ -15,7 +15,7 @@ from .._matrices.stacked import WithDamping, undamped
 from .._matrices.stored import Sparse
 from .._methods import automatic
 from .._methods.automatic import AUTOMATIC_FALLBACK
-from .._methods.base import Method, Preconditioner, never
+from .._methods.base import Method, Preconditioner, always, never
 from .._methods.dense import DENSE_LU, DENSE_QR, SVD, is_square, require_room
 from .._methods.earlier import Anchor, Earlier
 from .._methods.given import Given
@@ -118,10 +118,10 @@ def plan(
     After the backend's own method come the fallbacks, as far as they apply:
 
     1. The sparse QR after Cholesky; our own preconditioner after a user's.
-    2. Plain iteration after a preconditioner, if the dense QR would be slow.
+    2. Plain iteration and then sparse Cholesky after a preconditioner, if the dense QR is slow.
     3. The dense QR, or that of a sketch of an operator.
     4. The SVD.
-    5. LSQR or LSMR without a preconditioner.
+    5. LSQR or LSMR without a preconditioner, unless the sparse QR has had its turn.
 
     With ``gtol`` there are none.
     """
@@ -141,8 +141,9 @@ def plan(
         result, reason = _sparse(system, settings, choice, solves, like, reason)
     else:
         result = _iterative(system, settings, choice, solves)
-    last = SVD, replace(UNPRECONDITIONED, is_inherited=False, is_fallback=True)
-    methods = (*result.methods, *last)
+    is_left = result.sparse.lacks_qr if result.sparse else always
+    last = replace(UNPRECONDITIONED, applies=is_left, is_inherited=False, is_fallback=True)
+    methods = (*result.methods, SVD, last)
     if settings.gtol is not None:
         methods = (replace(result.own, uses_adjoint=never),)
     notes = *result.notes, "linear over the reals only" * bool(result.form.parts)
@@ -231,6 +232,9 @@ def _iterative(system: Matrix, settings: Settings, choice: Choice, solves: int) 
         methods = replace(recipe, original=matrix).method, AUTOMATIC_FALLBACK
     elif isinstance(recipe, Preconditioner):
         methods = (recipe._method(matrix),)
-    methods += (before_dense_qr(settings), replace(QR_FALLBACK, is_inherited=False))
+    methods += (before_dense_qr(settings),)
+    if isinstance(matrix.split()[0][0], Sparse):
+        methods += (SparseMethods(matrix, default_engine()).cholesky_fallback,)
+    methods += (replace(QR_FALLBACK, is_inherited=False),)
     choice = choice._replace(preconditioner=recipe)
     return Plan(choice, settings, form_of(matrix), methods, first, (note,))
