@@ -336,11 +336,11 @@ def test_gcv_passes_over_its_spurious_minimum(m, n, width, order, damps):
 def test_a_candidate_beyond_a_sparse_factor_has_no_score(large, rng):
     y, L = np.sin(np.arange(200) / 10) + 0.1 * random(rng, 200), differences(200, 2)
     with pytest.warns(UserWarning, match="1 of the damps have the score NaN"):
-        choice = choose_damp(sp.eye_array(200), y, penalty=L, damps=[0.1, 10, 1e3, 1e10])
+        choice = choose_damp(sp.eye_array(200), y, penalty=L, damps=[0.1, 10, 1e3, 1e15])
     assert choice.damp == 10
     assert np.isnan(choice.scores[-1])
     with pytest.raises(np.linalg.LinAlgError, match="none of the damps"):
-        choose_damp(sp.eye_array(200), y, penalty=L, damps=[1e10])
+        choose_damp(sp.eye_array(200), y, penalty=L, damps=[1e15])
 
 
 @pytest.mark.parametrize(

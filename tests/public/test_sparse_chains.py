@@ -40,7 +40,7 @@ def convection():
 
 
 KINDS = {
-    "scattered": lambda rng: scattered(2600, 1000, 8),
+    "scattered": lambda rng: scattered(4000, 800, 12),
     "grid": lambda rng: weighted(rng, gradient(26), 1),
     "wide grid": lambda rng: weighted(rng, gradient(26), 1).T,
     "dummies": lambda rng: two_way(1500, N - 20, 20),

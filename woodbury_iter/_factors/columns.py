@@ -31,6 +31,11 @@ def append_columns(
 ) -> tuple[InverseFactor, Array]:
     """Block Gram–Schmidt: with ``W = FᴴAᴴC``, the new directions are ``[−F W; I]``."""
     (n, r), size = AhC.shape, np.sqrt(ChC.diagonal().real)
+    source = np.r_[np.arange(n), np.full(r, -1)]
+    F, N = factor.F.select(source), factor.N.select(source)
+    if not scales[n:].any():  # empty columns, for rows to fill in, are null without a check
+        N, scales = N.exchange(X=np.eye(n + r, r, -n)), np.pad(factor.scales, (0, r))
+        return replace(factor, F=F, N=N, scales=scales), np.zeros((n + r, 0))
     if not in_safe_range(size[scales[n:] > 0]):
         raise CheckFailed("the square of a new column is out of range")
     size = nonzero(size)
@@ -45,12 +50,10 @@ def append_columns(
     new, most = X[:, trusted] / sigma, largest(overlap[trusted] / sigma)
     stretch = largest(1 / sigma)
     rounding = 2 * eps * (factor.scaled_norm * (1 + most) + stretch) * stretch
-    source = np.arange(n + r)
-    source[n:] = -1
     return replace(
         factor,
-        F=factor.F.select(source).exchange(X=new),
-        N=factor.N.select(source),
+        F=F.exchange(X=new),
+        N=N,
         scales=np.concatenate([factor.scales, scales[n:]]),
         norm=hypot(factor.norm, norm_bound(new)),
         scaled_norm=hypot(factor.scaled_norm, norm_bound(scales[:, None] * new)),

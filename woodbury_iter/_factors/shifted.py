@@ -86,6 +86,11 @@ def purged(X: Array, null_part: Map, enough: float = PURGED) -> Array:
     return X
 
 
+def _missed(start: Array | None) -> float:
+    """Return the share of a step that may be wrong. The first may be all error."""
+    return 1.0 if start is None else CONTRACTION
+
+
 def _span(X: Array, least: float) -> Array:
     """Return the left singular vectors whose singular values are above ``least``."""
     W, values, _ = np.linalg.svd(X, full_matrices=False)
@@ -317,14 +322,14 @@ class Shifted(Factor):
         R = residual(self.matrix, X, B.dense())
         step = self._step(R)
         goal.report(result := step if X is None else X + step)
-        return Correction(result, norms(step), float(X is None), norms(R), self._sensitivity)
+        return Correction(result, norms(step), _missed(X), norms(R), self._sensitivity)
 
     def adjoint_correction(self, C: Matrix, Y: Array | None, goal: Goal) -> Correction:
         R = residual(self.matrix, Y, C.dense(), is_adjoint=True)
         G = self._project(R)
         step = self._adjoint_step(G)
         goal.report(result := step if Y is None else Y + step)
-        return Correction(result, norms(step), float(Y is None), norms(R - G), self._sensitivity)
+        return Correction(result, norms(step), _missed(Y), norms(R - G), self._sensitivity)
 
     @property
     def update_cost(self) -> float:

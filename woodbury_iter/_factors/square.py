@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -31,6 +32,12 @@ from .verification import MEASURE_ABOVE, NORM_PROBES, norm_from
 FRESH = 100
 # How often a change and its solve apply the factor.
 APPLICATIONS = 8
+
+
+class _Measured(NamedTuple):
+    loss: float
+    sensitivity: Sensitivity
+    inverse: Core
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,35 +67,33 @@ class Square(Factor):
             capacitance = np.eye(V.shape[1]) + adjoint(V) @ Z
             updates = (*self.updates, (Z, np.linalg.inv(capacitance), V))
             log_modulus = self.log_modulus + np.linalg.slogdet(capacitance)[1]
-        return replace(
-            self, matrix=change.after, updates=updates, log_modulus=log_modulus
-        ).verified()
+        return replace(self, matrix=change.after, updates=updates, log_modulus=log_modulus)
 
     @cached_property
-    def _measured(self) -> tuple[float, Sensitivity]:
-        """Bound ``‖I − A F‖``, ``‖F‖`` and ``‖D F‖`` by their products with random vectors."""
+    def _measured(self) -> _Measured:
+        """Bound ``‖I − A F‖``, ``‖F‖`` and ``‖D F‖`` by their products with random vectors.
+
+        This is the check, which a factor that is only updated never needs.
+        """
         matrix, G = self.matrix, probes(self.matrix.shape[0], NORM_PROBES)
         with np.errstate(all="ignore"):
             X = self._apply(G)
             loss, norm = norm_from(residual(matrix, X, G)), norm_from(X)
             scaled_norm = norm_from(matrix.scales[:, None] * X)
         known = Sensitivity(rounding_level(matrix, matrix.roundoff), norm, scaled_norm)
-        return loss + matrix.roundoff, known
-
-    def verified(self) -> Square:
-        (loss, known), settings = self._measured, self.settings
-        cut = max(settings.rcond * self.matrix.scaled_norm_bound, settings.floor)
-        if not (loss <= MEASURE_ABOVE and GAP * cut * known.scaled_norm < 1):
+        cut = max(self.settings.rcond * matrix.scaled_norm_bound, self.settings.floor)
+        if not (loss <= MEASURE_ABOVE and GAP * cut * scaled_norm < 1):
             raise CheckFailed("the matrix is too near a singular one for its LU factorisation")
-        return self
+        inverse = Mapped(matrix.shape, self._apply, self._apply_adjoint)
+        return _Measured(loss + matrix.roundoff, known, inverse)
 
     def correction(self, B: Matrix, X: Array | None, goal: Goal) -> Correction:
-        (loss, known), R = self._measured, residual(self.matrix, X, B.dense())
+        (loss, known, _), R = self._measured, residual(self.matrix, X, B.dense())
         goal.report(result := self._apply(R) if X is None else X + self._apply(R))
         return Correction(result, known.norm * norms(R), loss, 0.0, known)
 
     def adjoint_correction(self, C: Matrix, Y: Array | None, goal: Goal) -> Correction:
-        loss, known = self._measured
+        loss, known, _ = self._measured
         step = self._apply_adjoint(residual(self.matrix, Y, C.dense(), is_adjoint=True))
         return Correction(step if Y is None else Y + step, norms(step), loss, 0.0, known)
 
@@ -98,11 +103,11 @@ class Square(Factor):
 
     @property
     def loss(self) -> float:
-        return self._measured[0]
+        return self._measured.loss
 
     @property
     def rank(self) -> int:
-        return self.matrix.shape[1]
+        return self.inverse_factor.shape[1]
 
     @property
     def null_space(self) -> ProductForm:
@@ -110,7 +115,7 @@ class Square(Factor):
 
     @property
     def is_fresh(self) -> bool:
-        loss, known = self._measured
+        loss, known, _ = self._measured
         return not self.updates or loss <= FRESH * self.matrix.roundoff * known.scaled_norm
 
     def logdet(self) -> float:
@@ -118,7 +123,7 @@ class Square(Factor):
 
     @property
     def inverse_factor(self) -> Core:
-        return Mapped(self.matrix.shape, self._apply, self._apply_adjoint)
+        return self._measured.inverse
 
 
 class DenseLU:

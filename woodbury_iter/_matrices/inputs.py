@@ -228,7 +228,8 @@ def as_factors(
     """Wrap ``U`` and ``V`` and check their shapes, but not yet their entries."""
     if U is None or V is None:
         raise ValueError(f"U and V go together, but {'U' if U is None else 'V'} is None")
-    left, right = as_block(U, "U", copy=copy, lazy=lazy)[0], as_block(V, "V", copy=copy)[0]
+    left = as_block(U, "U", copy=copy, lazy=lazy)[0]
+    right = left if V is U and not left.distributed else as_block(V, "V", copy=copy)[0]
     for name, factor, rows, what in ("U", left, shape[0], "row"), ("V", right, shape[1], "column"):
         if factor.shape[0] != rows:
             hint = f"; it looks transposed, so pass {name}.conj().T" * (factor.shape[1] == rows)

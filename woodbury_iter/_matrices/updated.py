@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from .._support.caching import cached_property
 from .._support.linalg import Array, adjoint, fill_zeros, norms, panels
-from .base import Matrix, Rows, T
+from .base import Matrix, Rows, T, blocks
 from .stored import Dense, Sparse
 
 # Terms that BLAS may add in one go. A sum of 10,000 equal terms, as in centred dummies, is off
@@ -70,8 +70,10 @@ class LowRank(Matrix):
 
     @cached_property
     def scales(self) -> Array:
-        V = self.V.array if isinstance(self.V, Sparse) else self.V.dense()
-        return abs(V) @ self.U.scales + self.slack
+        if isinstance(self.V, Sparse):
+            return abs(self.V.array) @ self.U.scales + self.slack
+        parts = blocks(self.V, height=self.V.copy_height)  # which stay in the cache
+        return np.concatenate([abs(V.dense()) @ self.U.scales for (V,) in parts]) + self.slack
 
     @property
     def is_sparse(self) -> bool:

@@ -56,9 +56,7 @@ def is_square(system: Matrix) -> bool:
 
 def _by_lu(matrix: Matrix, settings: Settings) -> Factor:
     inverse = DenseLU(matrix.dense(), column_units(matrix))
-    return Square(
-        matrix, settings, "LU of the square matrix", inverse, inverse.log_modulus
-    ).verified()
+    return Square(matrix, settings, "LU of the square matrix", inverse, inverse.log_modulus)
 
 
 def _allows_svd(system: Matrix) -> bool:

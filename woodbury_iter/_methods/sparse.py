@@ -217,7 +217,7 @@ class SparseMethods(Snapshot):
         light, updates = split_updates(matrix)
         inverse = (self.square if light is self.source else SparseLU(light)).factorize()
         factor = Square(light, settings, "LU of the square matrix", inverse, inverse.log_modulus)
-        return reduce(Square.follow, updates, factor.verified())
+        return reduce(Square.follow, updates, factor)
 
     def _cholesky_cost(self, matrix: Matrix) -> Cost:
         """The ordering is known, and the rest grows with the entries."""
