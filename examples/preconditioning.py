@@ -1,22 +1,33 @@
-"""Preconditioners after a low-rank change: left stale, or updated along with the matrix.
+"""A study of preconditioners for LSQR after a low-rank change, in the manner of Gould and Scott.
 
-First, LSQR on A + U Vᵀ with each preconditioner. Then the other way round: an updated
-factorisation as the preconditioner M of SciPy's CG, for a sequence of nearby systems.
+Each preconditioner is built for A, and then serves A + U Vᵀ: stale, and updated. Every run stops
+by the same rule. Pass Matrix Market files, or nothing for three matrices that are made here.
 """
 
 import argparse
 import sys
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import pyamg
+import scipy.io
 import scipy.sparse as sp
-from numpy.linalg import norm
-from numpy.typing import NDArray
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import norm
 from scipy.spatial import KDTree
 
-from woodbury_iter import AMG, LSQR, Jacobi, PseudoinverseUpdate, Sketch
+from woodbury_iter import (
+    AMG,
+    LSQR,
+    ConvergenceError,
+    IncompleteCholesky,
+    Jacobi,
+    PseudoinverseUpdate,
+    Sketch,
+    Solution,
+    lstsq,
+)
 
 try:
     from matplotlib.figure import Figure
@@ -24,102 +35,137 @@ except ModuleNotFoundError as error:
     if not {"-h", "--help"} & set(sys.argv):  # the help needs no extra
         sys.exit(f'{error}. This example needs the extra "examples": pip install ".[examples]"')
 
-Array = NDArray[np.float64]
-
+# To try your own, add a function of A that returns an approximation of inv(A.H @ A).
+PRECONDITIONERS: dict[str, Callable[[sp.csr_array], object]] = {
+    "none": lambda A: None,
+    "Jacobi": lambda A: Jacobi(),
+    "incomplete Cholesky": lambda A: IncompleteCholesky(),
+    "multigrid": lambda A: AMG(),
+    "sketch": lambda A: Sketch(),
+}
 NEIGHBOURS = 12
-CG_TOLERANCE = 1e-10
 
 
-def levelling_network(n: int, rng: np.random.Generator) -> sp.csr_array:
-    """Weighted differences of height between neighbouring stations, and one absolute height."""
-    stations = rng.random((n, 2))
+class Run(NamedTuple):
+    preconditioner: str
+    state: str
+    setup: float
+    seconds: float  # of the solve, with any update of the preconditioner
+    solution: Solution
+
+    @property
+    def total(self) -> float:
+        return self.setup + self.seconds if self.solution.converged else np.inf
+
+
+def own_matrices(n: int, rng: np.random.Generator) -> dict[str, sp.csr_array]:
+    """Return a levelling network, a deblurring problem, and a design with unequal columns."""
+    stations, eye = rng.random((n, 2)), sp.eye_array(n, format="csr")
     i = np.repeat(np.arange(n), NEIGHBOURS)
     j = KDTree(stations).query(stations, NEIGHBOURS + 1)[1][:, 1:].ravel()
-    quality = 10 ** (1.5 * stations[:, 0])  # uneven weights give Jacobi something to do
-    eye = sp.eye_array(n, format="csr")
-    return sp.csr_array(sp.vstack([sp.diags_array(quality[i]) @ (eye[i] - eye[j]), eye[[0]]]))
+    levelling = sp.diags_array(10 ** (1.5 * stations[i, 0])) @ (eye[i] - eye[j])
+    offsets = np.arange(-4, 5)
+    blur = sp.diags_array(list(np.exp(-(offsets**2) / 4)), offsets=list(offsets), shape=(n, n))
+    design = sp.random_array((8 * n, n), density=4 / n, rng=rng)
+    return {
+        "levelling": sp.vstack([levelling, eye[[0]]], format="csr"),
+        "deblurring": sp.vstack([blur, eye / 50], format="csr"),
+        "design": sp.csr_array(design @ sp.diags_array(np.geomspace(1, 100, n))),
+    }
 
 
-def errors(P: PseudoinverseUpdate, b: Array, exact: Array) -> Array:
-    """Return the relative error of each iterate on the way to P @ b."""
-    history: list[float] = []
-    P.solve(b, monitor=lambda step: history.append(norm(step.x - exact) / norm(exact)))
-    return np.array(history)
+def read(path: Path) -> sp.csr_array:
+    """Return the matrix of a file, transposed if it is wide, as is usual in such studies."""
+    A = sp.csr_array(scipy.io.mmread(path)) * 1.0
+    return A if A.shape[0] >= A.shape[1] else sp.csr_array(A.T)
 
 
-def cg_iterations(G: LinearOperator, c: Array, M: LinearOperator) -> int:
-    iterates: list[Array] = []
-    _, info = cg(G, c, M=M, rtol=CG_TOLERANCE, callback=iterates.append)
-    if info:
-        raise RuntimeError(f"CG did not converge in {info} iterations")
-    return len(iterates)
+def timed(*arguments: object) -> tuple[float, Solution]:
+    start = time.perf_counter()
+    try:
+        solution = lstsq(*arguments)
+    except ConvergenceError as error:
+        solution = error.solution
+    return time.perf_counter() - start, solution
 
 
-def nearby_systems(A: sp.csr_array, U: Array, V: Array, b: Array) -> dict[str, list[int]]:
-    """Count CG's iterations on the normal equations as A gains one term u vᵀ after another."""
-    P = first = PseudoinverseUpdate(A)
-    counts: dict[str, list[int]] = {"stale": [], "updated": []}
-    for u, v in zip(U.T, V.T, strict=True):
-        P = P.update(u, v)
-        G, c = P.matrix.H @ P.matrix, P.matrix.H @ b
-        counts["stale"].append(cg_iterations(G, c, M=first.preconditioner))
-        counts["updated"].append(cg_iterations(G, c, M=P.preconditioner))
-    return counts
+def study(A: sp.csr_array, args: argparse.Namespace, rng: np.random.Generator) -> Iterator[Run]:
+    """Yield the runs on one matrix. Each term of the change is as large as a typical column."""
+    (m, n), options = A.shape, {"gtol": args.gtol, "maxiter": args.maxiter}
+    U, b = rng.standard_normal((m, args.rank)) / m**0.5, rng.standard_normal(m)
+    V = rng.standard_normal((n, args.rank)) * norm(A, axis=0)[:, None] / n**0.5
+    for name, make in PRECONDITIONERS.items():
+        start = time.perf_counter()
+        try:
+            solver = LSQR(A, preconditioner=make(A), **options)
+        except MemoryError as error:
+            print(f"{name} is left out: {error}")
+            continue
+        setup, before = time.perf_counter() - start, PseudoinverseUpdate(solver)
+        if (M := before.preconditioner) is not None:
+            stale = LSQR(before.update(U, V).matrix, preconditioner=M, **options)
+            yield Run(name, "stale", setup, *timed(stale, b))
+        yield Run(name, "updated" * (M is not None), setup, *timed(solver, b, U, V))
+
+
+def draw(results: dict[str, list[Run]]) -> "Figure":
+    """Draw each matrix's convergence curves, and Dolan and Moré's performance profile."""
+    rows = len(results) // 2 + 1
+    figure = Figure(figsize=(11, 3.6 * rows), layout="constrained")
+    ratios: dict[tuple[str, str], list[float]] = {}
+
+    def style(name: str, state: str) -> dict[str, str]:
+        colour, label = f"C{list(PRECONDITIONERS).index(name)}", f"{name} {state}"
+        return {"color": colour, "linestyle": "--" if state == "stale" else "-", "label": label}
+
+    for k, (title, runs) in enumerate(results.items()):
+        axes, best = figure.add_subplot(rows, 2, k + 1), min(run.total for run in runs)
+        for run in runs:
+            history = run.solution.history
+            curve = history.gradient_norms / history.residual_norms
+            axes.loglog(
+                np.arange(len(curve)) + 1, curve, marker=".", markevery=[-1], **style(*run[:2])
+            )
+            ratios.setdefault(run[:2], []).append(run.total / best if best < np.inf else np.inf)
+        axes.set(title=title, xlabel="iteration", ylabel="‖Aᵀr‖ / ‖r‖")
+    axes, limits = figure.add_subplot(rows, 2, len(results) + 1), np.geomspace(1, 1000, 300)
+    for key, found in ratios.items():
+        solved = (np.array(found)[:, None] <= limits).sum(axis=0) / len(results)
+        axes.semilogx(limits, solved, **style(*key))
+    axes.set(title="performance profile", xlabel="time over the best", ylabel="share solved")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    return figure
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--stations", type=int, default=400, help="columns of A (default: 400)")
-    parser.add_argument("--rank", type=int, default=10, help="rank of the update (default: 10)")
+    parser.add_argument("files", nargs="*", type=Path, help="Matrix Market files")
+    parser.add_argument("--size", type=int, default=800, help="columns without files (800)")
+    parser.add_argument("--rank", type=int, default=10, help="rank of the change (10)")
+    parser.add_argument("--gtol", type=float, default=1e-6, help="stopping rule (1e-6)")
+    parser.add_argument("--maxiter", type=int, default=20_000, help="iterations (20000)")
     parser.add_argument("--plot", type=Path, default="preconditioning.png", help="output")
-    args = parser.parse_args(argv)
-    if args.stations <= NEIGHBOURS or args.rank < 1:
-        parser.error(f"--stations must exceed {NEIGHBOURS}, and --rank must be at least 1")
+    args, rng = parser.parse_args(argv), np.random.default_rng(0)
+    if args.size <= NEIGHBOURS or min(args.rank, args.maxiter) < 1 or not 0 < args.gtol < 1:
+        parser.error(f"need --size > {NEIGHBOURS}, --rank >= 1, --maxiter >= 1, 0 < --gtol < 1")
+    try:
+        matrices = {str(path): read(path) for path in args.files} or own_matrices(args.size, rng)
+    except (OSError, ValueError, EOFError) as error:
+        parser.error(f"a file cannot be read as Matrix Market: {error}")
 
-    rng = np.random.default_rng(0)
-    A = levelling_network(args.stations, rng)
-    (m, n), r = A.shape, args.rank
-    U, V = rng.standard_normal((m, r)), rng.standard_normal((n, r)) * np.geomspace(0.03, 0.3, r)
-    b = (A + U @ V.T) @ rng.standard_normal(n) + rng.standard_normal(m)
-    exact = np.linalg.lstsq(A + U @ V.T, b)[0]
-
-    figure = Figure(figsize=(12, 7), layout="constrained")
-    figure.suptitle(f"A is {m}×{n}, and the update has rank {r}")
-    *panels, last = figure.subplots(2, 3).flat
-
-    P = PseudoinverseUpdate(LSQR(A, preconditioner=None), U, V)
-    plain = errors(P, b, exact)
-    print(f"{'preconditioner':18} iterations   error")
-    print(f"{'none':24} {len(plain):>4} {plain[-1]:.1e}")
-    preconditioners = {
-        "Jacobi": Jacobi(),
-        "AMG": AMG(pyamg.ruge_stuben_solver),
-        "sparse sketch": Sketch("sparse", 4 * n),
-        "DCT sketch": Sketch("dct", 4 * n),
-        "Gaussian sketch": Sketch("gaussian", 4 * n),
-    }
-    for (name, kind), axes in zip(preconditioners.items(), panels, strict=True):
-        before = PseudoinverseUpdate(LSQR(A, preconditioner=kind))
-        stale = PseudoinverseUpdate(LSQR(P.matrix, preconditioner=before.preconditioner))
-        updated = before.update(U, V)
-        for label, operator in {"stale": stale, "updated": updated}.items():
-            history = errors(operator, b, exact)
-            print(f"{name + ', ' + label:24} {len(history):>4} {history[-1]:.1e}")
-            axes.semilogy(np.arange(len(history)) + 1, history, label=label)
-        axes.set(xlim=(0, axes.get_xlim()[1]), ylim=(1e-15, 1e2))
-        axes.semilogy(np.arange(len(plain)) + 1, plain, ":", c="gray", label="no preconditioner")
-        axes.set(title=f"LSQR with {name}", xlabel="iteration", ylabel="relative error")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
-
-    for label, counts in nearby_systems(A, U, V, b).items():
-        print(f"CG iterations, {label} M:", *counts)
-        last.plot(range(1, r + 1), counts, "o-", label=f"{label} M")
-    last.set(title="SciPy's CG with a factorisation as M", ylim=0)
-    last.set(xlabel="rank-one updates so far", ylabel="iterations")
-    last.locator_params(integer=True)
-    last.legend()
-    figure.savefig(args.plot)
-    print(f"plot saved to {args.plot}")
+    results: dict[str, list[Run]] = {}
+    for title, A in matrices.items():
+        print(f"\n{title}: {A.shape[0]} x {A.shape[1]}, {A.nnz} entries")
+        print(f"{'preconditioner':28} set-up, s  iterations  products   solve, s")
+        for run in study(A, args, rng):
+            found, label = run.solution, f"{run.preconditioner} {run.state}"
+            figures = (
+                f"{run.setup:9.3f} {found.iterations:11} {found.products:9} {run.seconds:10.3f}"
+            )
+            print(f"{label:28} {figures}{'  not converged' * (not found.converged)}")
+            results.setdefault(title, []).append(run)
+    draw(results).savefig(args.plot)
+    print(f"\nplot saved to {args.plot}")
 
 
 if __name__ == "__main__":

@@ -134,15 +134,23 @@ class TestDeflatedGaussNewton:
 
 
 def test_updated_preconditioners_beat_stale_ones(run):
-    output = run("preconditioning", "--stations 120 --rank 6 --plot curves.png")
-    plain, error = numbers(output, "none")
-    assert error < 1e-10
-    for name in ["Jacobi", "AMG", "sparse sketch", "DCT sketch", "Gaussian sketch"]:
-        stale, updated = numbers(output, f"{name}, stale"), numbers(output, f"{name}, updated")
-        assert updated[0] < min(stale[0], plain)
-        assert max(stale[1], updated[1]) < 1e-10
-    assert max(numbers(output, "updated M:")) <= 3 < numbers(output, "stale M:")[-1]
+    output = run("preconditioning", "--size 120 --rank 6 --plot curves.png")
+    for name in ["incomplete Cholesky", "multigrid", "sketch"]:
+        stale, updated = numbers(output, f"{name} stale"), numbers(output, f"{name} updated")
+        assert updated[1] < min(stale[1], numbers(output, "none")[1])
+    assert "not converged" not in output
     assert is_png("curves.png")
+
+
+def test_the_study_reads_matrix_market_files(run, capsys):
+    scipy.io.mmwrite(
+        "wide.mtx", sp.eye_array(20, 30, dtype=int) + sp.eye_array(20, 30, k=3, dtype=int)
+    )
+    assert "wide.mtx: 30 x 20, 40 entries" in run("preconditioning", "wide.mtx --rank 2")
+    Path("other.mtx").write_text("a,b\n1,2\n")
+    with pytest.raises(SystemExit):
+        run("preconditioning", "other.mtx")
+    assert "Matrix Market" in capsys.readouterr().err
 
 
 class TestCustomBackend:

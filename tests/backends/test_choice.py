@@ -208,7 +208,7 @@ def test_import_loads_no_optional_package_nor_pyamg():
     assert not loaded & optional
 
 
-def test_auto_sketches_a_hard_problem_of_middling_width():
-    assert "Sketch" in repr(
-        LSQR(abs(gradient(33)) @ (sp.eye_array(33**2) + sp.eye_array(33**2, k=1)))
-    )
+def test_auto_preconditions_a_hard_problem_of_middling_width():
+    A = abs(gradient(33)) @ (sp.eye_array(33**2) + sp.eye_array(33**2, k=1))
+    assert "IncompleteCholesky" in repr(LSQR(A))
+    assert "Sketch" in repr(LSQR(aslinearoperator(A)))

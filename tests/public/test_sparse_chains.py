@@ -78,7 +78,9 @@ def delete_columns(rng, P, A):
 
 def scale_rows(rng, P, A):
     row, factor = rng.integers(len(A)), rng.choice([0, 0.5, 100])
-    return edits.scale_rows(P, row, factor), A * np.where(np.arange(len(A)) == row, factor, 1)[:, None]
+    return edits.scale_rows(P, row, factor), A * np.where(np.arange(len(A)) == row, factor, 1)[
+        :, None
+    ]
 
 
 STEPS = update, delete_rows, append_rows, append_columns, delete_columns, scale_rows
@@ -98,7 +100,9 @@ def check(rng, P, A):
     assert relative_error(found.x, pinv @ b) <= bound
     assert not said or bound > 1e-3
     assert found.rank in (rank, None)
-    assert relative_error(watched(lambda: P.H @ c)[0], left[:, 9]) <= max(1e-12, MARGIN * EPS * kappa)
+    assert relative_error(watched(lambda: P.H @ c)[0], left[:, 9]) <= max(
+        1e-12, MARGIN * EPS * kappa
+    )
     return found.method
 
 

@@ -17,6 +17,8 @@ ITERATION_OVERHEAD, FACTOR_OVERHEAD = 2e4, 1e6
 DENSE_SIDE, DENSE_FLOPS = 5000, 2e12
 # A dense QR that costs less than this, some hundredths of a second, is not worth avoiding.
 QUICK = 3e7
+# The dearest sparse factor that is built unasked: about two minutes.
+MAX_COST = 1e11
 # Building a preconditioner, in plain iterations.
 BUILD_ITERATIONS = 100
 

@@ -25,7 +25,7 @@ from .._factors.square_root import SquareRoot
 from .._factors.verification import with_weak_directions
 from .._matrices.base import Matrix
 from .._matrices.change import Change, split_updates
-from .._matrices.cost import FACTOR_OVERHEAD, Cost, dense_qr_is_quick, iterative_cost
+from .._matrices.cost import FACTOR_OVERHEAD, MAX_COST, Cost, dense_qr_is_quick, iterative_cost
 from .._matrices.proxies import Adjoint, original
 from .._matrices.stacked import undamped
 from .._matrices.stored import Sparse
@@ -54,8 +54,6 @@ EVEN = 1e3
 # Null vectors touch a column if a sample has this share of its largest entry there. Below that
 # lie the errors of a Cholesky factor, and of a QR.
 CHOLESKY_SUPPORT, QR_SUPPORT = 1e-6, 1e-15
-# The dearest factor that is built unasked, in the unit of `_matrices.cost`: about two minutes.
-MAX_COST = 1e11
 # Multigrid is the better choice for a graph with at most this many components, if the factor costs
 # more than a second, and than multigrid's set-up and cycles for each entry (benchmark ``sparse``).
 FEW_COMPONENTS, SECOND, MULTIGRID_ENTRY = 8, 1e9, 3000
