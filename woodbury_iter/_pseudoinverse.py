@@ -33,6 +33,7 @@ from ._operators import BlockOperator, HermitianOperator, MapOperator, MatrixOpe
 from ._solve import quantities
 from ._solve.correction import correction
 from ._solve.given import checked_block, gram_solve, new_problem, solve_block
+from ._solve.leverage import covariance, leverage
 from ._solve.messages import check_range
 from ._solve.plan import SOLVES
 from ._solve.problem import Problem
@@ -42,7 +43,7 @@ from ._solve.unrefined import ONCE, ONCE_ADJOINT, TO_GTOL, unrefined
 from ._solve.warm_start import from_base_solution, share_one_pass
 from ._solve.watch import Request
 from ._support.counting import counted
-from ._support.linalg import Array
+from ._support.linalg import Array, adjoint
 from ._support.results import ConvergenceError, Solution, logger
 
 # The seed of a sketch for a bare matrix, as `factorize` draws it by default.
@@ -448,6 +449,60 @@ class PseudoinverseUpdate(BlockOperator):
             result = values.astype(np.finfo(problem.dtype).dtype)
         check_range(Solution(result, np.nan, 0, None, "variances"), values[:, None])
         return result
+
+    def covariance(self, columns: Any) -> Array:
+        """Return a square block of ``(ÂᴴÂ)⁺``, damping included, to O(ε κ²).
+
+        Parameters
+        ----------
+        columns : int, array_like of int or bool, or slice
+            The k unknowns wanted. Each costs one solve.
+
+        Returns
+        -------
+        (k, k) ndarray
+            A Hermitian matrix, with the `variances` on its diagonal.
+
+        Examples
+        --------
+        >>> from woodbury_iter import PseudoinverseUpdate
+        >>> PseudoinverseUpdate([[1, 1], [0, 1]]).covariance([0, 1]).round(12)
+        array([[ 2., -1.],
+               [-1.,  1.]])
+        """
+        problem, form = self._problem, self._problem.plan.form
+        block = covariance(problem, form.indices(as_index(columns, self.shape[0], "columns"), 1))
+        with np.errstate(over="ignore"):
+            result = form.join(adjoint(form.join(block, 1)), 1).astype(self.dtype)
+        check_range(Solution(result, np.nan, 0, None, "covariance"), block)
+        return result
+
+    def leverage(self, rows: Any = None) -> Array:
+        """Return the diagonal of ``Â (ÂᴴÂ)⁺ Âᴴ``, damping included, to O(ε κ²).
+
+        A row's leverage is the weight of its own entry of ``b`` in its fitted value. It is 1 if
+        deleting the row would lower the rank.
+
+        Parameters
+        ----------
+        rows : int, array_like of int or bool, or slice, optional
+            The rows wanted; by default, all. Without a factor each costs one solve.
+
+        Returns
+        -------
+        ndarray
+            One number from 0 to 1 for each of ``rows``.
+
+        Examples
+        --------
+        >>> from woodbury_iter import PseudoinverseUpdate
+        >>> PseudoinverseUpdate([[2, 0], [0, 1], [0, 1]]).leverage().round(12)
+        array([1. , 0.5, 0.5])
+        """
+        problem, form = self._problem, self._problem.plan.form
+        wanted = as_index(slice(None) if rows is None else rows, self.shape[1], "rows")
+        parts = leverage(problem, form.indices(wanted, 0)).reshape(-1, (form.parts or (1, 1))[0])
+        return parts.sum(axis=1).astype(np.finfo(problem.dtype).dtype)
 
     def null_space(self) -> Array:
         """Return an orthonormal basis of the directions that neither data nor damping determine.

@@ -11,6 +11,7 @@ from .._matrices.base import Matrix
 from .._matrices.stored import Dense, Sparse
 from .._matrices.updated import LowRank, plus
 from .._solve.problem import Problem
+from .._sparse.projector import eliminated
 from .._support import memory
 from .._support.caching import cached_property
 from .._support.linalg import EPS, Array, nonzero, norms, probes, qr_triangle
@@ -18,7 +19,6 @@ from ._data import Data, Rows, find_shift, shifted
 from ._effects import Effects
 from ._fitted import Fitted
 from ._labels import Labels
-from ._sparse_hat import eliminated
 
 # The rank rule counts a column at this many times its size, for the error of absorbing.
 ROUGHNESS = 64

@@ -13,16 +13,14 @@ import scipy.sparse as sp
 from .._matrices.base import Matrix, blocks, selector
 from .._matrices.stacked import WithDamping
 from .._matrices.stored import Sparse
-from .._solve.quantities import WHITEN, apply
-from .._solve.solve import known_rank
-from .._support import memory
+from .._solve.leverage import squares, whitener
+from .._sparse.projector import SparseProjector
 from .._support.caching import cached_property
-from .._support.linalg import EPS, Array, Map, nonzero, norms, qr_triangle
+from .._support.linalg import EPS, Array, nonzero, norms
 from .._support.progress import tracked
 from .._support.results import CheckFailed
 from ._data import Data
 from ._fitted import Fitted
-from ._sparse_hat import SparseProjector
 from ._spectrum import DENSE_SIDE, dual_basis, inverse_root
 
 # Entries in a batch of rows: 16 MB.
@@ -54,45 +52,42 @@ def effects_projector(data: Data, values: Array) -> SparseProjector:
         ) from None
 
 
-def diagonal_of(blocks_of: Map, order: Array, width: int) -> Array:
-    """Return a projector's diagonal, by batches of rows that need ``width`` entries each."""
-    m, result = len(order), np.empty(len(order))
-    for rows in tracked(np.array_split(order, min(1 + m * width // BATCH_ENTRIES, m)), "leverage"):
-        result[rows] = blocks_of(rows[:, None]).ravel()
-    return np.minimum(result, 1.0)
-
-
 class Hat:
-    """``H = Y Yᵀ``, where ``Y`` holds the whitened rows and the constant."""
+    """The projector of some sparse columns, and ``Y Yᵀ`` for what it leaves of the others.
 
-    def __init__(self, fitted: Fitted) -> None:
-        data, self.fitted, self.X = fitted.data, fitted, fitted.weighted
-        self.constant = data.u / np.sqrt(data.weights.sum()) * data.intercept
-        self.means = fitted.means * np.sqrt(data.weights.sum())
-        self.width = self.X.shape[1] + 1  # the entries that a row needs
+    Without ``Y``, the sparse columns are the fixed effects if there are any, and the fit's own
+    whitened rows serve, beside the constant.
+    """
+
+    def __init__(self, fitted: Fitted, sparse: SparseProjector, Y: Array | None = None) -> None:
+        self.fitted, self.sparse, self.Y = fitted, sparse, Y
+        self._root = np.sqrt(fitted.data.weights.sum())
+        # The entries that a row needs.
+        self.width = sparse.width + 1 + (fitted.weighted if Y is None else Y).shape[1]
 
     @cached_property
     def _whitener(self) -> Array:
-        (m, n), problem = self.X.shape, self.fitted.problem
-        what = f"the hat matrix, with {n} dense columns,"
-        memory.require(24 * n * (m if known_rank(problem) is None else n), what, "use HC1")
-        whitened = apply(problem, WHITEN, np.column_stack([np.eye(n), -self.means]))
-        return np.ascontiguousarray(qr_triangle(np.vstack([whitened, np.eye(1, n + 1, n)])).T)
+        return whitener(self.fitted.problem, -self.fitted.means[:, None])
 
     def _dense_part(self, rows: Array) -> Array:
-        W = self._whitener
-        return self.X.rows(rows).matmat(W[:-1]) + self.constant[rows, None] * W[-1]
+        if self.Y is not None:
+            return self.Y[rows]
+        data, W = self.fitted.data, self._whitener
+        u = data.u[rows, None] * data.intercept
+        return np.hstack(
+            [self.fitted.weighted.rows(rows).matmat(W[:-1]) + u * W[-1], u / self._root]
+        )
 
     def _blocks(self, members: Array) -> tuple[Array, Array | None]:
         """Return the blocks of equal-sized groups, and any part that structure alone sets."""
+        part = self.sparse.blocks(members)
         Y = self._dense_part(members.ravel()).reshape(*members.shape, -1)
-        return Y @ Y.mT, None
-
-    def _row_order(self) -> Array:
-        return np.arange(self.X.shape[0])
+        return part + Y @ Y.mT, part if self.sparse.rank and self.sparse.spread <= SPREAD else None
 
     def diagonal(self) -> Array:
-        return diagonal_of(lambda rows: self._blocks(rows)[0], self._row_order(), self.width)
+        rows = np.arange(len(self.fitted.data.y))
+        rest = squares(lambda some: self._dense_part(some).T, rows, self.width)
+        return np.minimum(self.sparse.diagonal(rows) + rest, 1.0)
 
     def loo_residuals(self) -> Array | None:
         """Return them, if there is a way that subtracts nothing."""
@@ -100,11 +95,13 @@ class Hat:
 
     def for_groups(self, codes: Array, count: int) -> Hat:
         """Return the hat matrix that can give the `spectra` of these groups, not only of rows."""
-        return self
+        grouped = copy(self)
+        grouped.sparse = self.sparse.for_groups(codes, count)
+        return grouped
 
     def rank_of_block(self, size: Any) -> Any:
         """Return the columns that `spectra` works with for a group of this size."""
-        return np.where(size > 2 * self.width, self.width, size)
+        return np.where((size > 2 * self.width) & (self.sparse.rank == 0), self.width, size)
 
     def spectra(self, members: Array) -> Iterator[tuple[slice, Array, Array, Array | int]]:
         """Yield, in batches, eigenvalues and eigenvectors of the blocks for equal-sized groups.
@@ -153,12 +150,15 @@ class KernelHat(Hat):
     """A wide ridge has ``I − H = ridge (X̃ X̃ᵀ + ridge I)⁻¹`` off the intercept or the effects."""
 
     def __init__(self, fitted: Fitted) -> None:
-        super().__init__(fitted)
+        super().__init__(fitted, SparseProjector(sp.csr_array((len(fitted.data.y), 0))))
         data, self.width = fitted.data, 1
         basis = dual_basis(data)
         root = basis @ (data.ridge**0.5 * inverse_root(data.weighted.adjoint(), basis, data.ridge))
         self.complement = root @ root.T + np.diag(data.u == 0)
         self.is_defined = norms(basis.T) > ZERO_ROW
+
+    def diagonal(self) -> Array:
+        return 1 - self.complement.diagonal()
 
     def rank_of_block(self, size: Any) -> Any:
         return size
@@ -173,35 +173,7 @@ class KernelHat(Hat):
         return np.where(u > 0, C @ (u * fitted.target) / divisor, fitted.residuals)
 
 
-class SparseHat(Hat):
-    """The projector of sparse columns, and ``Y Yᵀ`` for what it leaves of the other columns.
-
-    Without ``Y``, the sparse columns are the fixed effects, and the fit's own whitened rows serve.
-    """
-
-    def __init__(self, fitted: Fitted, sparse: SparseProjector, Y: Array | None = None) -> None:
-        super().__init__(fitted)
-        self.sparse, self.Y = sparse, Y
-        self.width = sparse.width + (self.width if Y is None else 1 + Y.shape[1])
-
-    def for_groups(self, codes: Array, count: int) -> Hat:
-        grouped = copy(self)
-        grouped.sparse = self.sparse.for_groups(codes, count)
-        return grouped
-
-    def _row_order(self) -> Array:
-        return self.sparse.row_order(self.X.shape[0])
-
-    def rank_of_block(self, size: Any) -> Any:
-        return size
-
-    def _blocks(self, members: Array) -> tuple[Array, Array | None]:
-        part = self.sparse.blocks(members)
-        rest = super()._blocks(members)[0] if self.Y is None else (Y := self.Y[members]) @ Y.mT
-        return part + rest, part if self.sparse.spread <= SPREAD else None
-
-
-def _sparse_hat(fitted: Fitted) -> SparseHat:
+def _sparse_hat(fitted: Fitted) -> Hat:
     """Split the design into sparse columns, and full ones, which may be ill-conditioned."""
     data, (m, n) = fitted.data, fitted.weighted.shape
     X = data.weighted if data.damp is None else WithDamping(data.weighted, data.damp)
@@ -227,7 +199,7 @@ def _sparse_hat(fitted: Fitted) -> SparseHat:
         <= np.sum(sigma > rcond)
     ):
         raise CheckFailed("the sparse columns alone do not show the rank")
-    return SparseHat(fitted, sparse, Y[:m, :kept])
+    return Hat(fitted, sparse, Y[:m, :kept])
 
 
 def hat_of(fitted: Fitted) -> Hat:
@@ -237,4 +209,4 @@ def hat_of(fitted: Fitted) -> Hat:
     if data.factors or isinstance(data.X.split()[0][0], Sparse):
         with suppress(CheckFailed):
             return _sparse_hat(fitted)
-    return SparseHat(fitted, effects_projector(data, data.u)) if data.factors else Hat(fitted)
+    return Hat(fitted, effects_projector(data, data.u))

@@ -16,11 +16,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._matrices.base import selector
+from .._sparse.projector import dense_blocks
 from .._support.linalg import Array, nonzero, norms
 from .._support.progress import tracked
 from ._fitted import Fitted
 from ._hat import Hat
-from ._sparse_hat import dense_blocks
 
 # The formula divides by 1 − eigenvalue, and is used where that loses under five digits.
 NEAR_ONE = 1e-5

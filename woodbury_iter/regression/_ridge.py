@@ -21,7 +21,7 @@ from .._matrices.updated import LowRank, plus
 from .._support.linalg import EPS, Array, nonzero, norms
 from .._support.progress import tracked
 from ._data import Data, as_data
-from ._hat import STRUCTURAL, diagonal_of, effects_projector
+from ._hat import STRUCTURAL, effects_projector
 from ._model import Model, fit, model_of
 from ._spectrum import DENSE_SIDE, dual_basis, spectra
 
@@ -68,8 +68,7 @@ def _unpenalised(data: Data) -> tuple[Array, Array]:
         return leverage, (counts > 0) & (counts.sum() > data.intercept)
 
     def diagonal(values: Array) -> Array:
-        projector = effects_projector(data, values)
-        return diagonal_of(projector.blocks, projector.row_order(len(values)), projector.width)
+        return effects_projector(data, values).diagonal(np.arange(len(values)))
 
     leverage = unweighted = diagonal(data.u)
     if leverage.max() > 1 - STRUCTURAL and not np.array_equal(data.u, counts):

@@ -1,4 +1,4 @@
-"""The projector onto sparse columns, as ``Q Qᵀ + Z (ZᵀZ)⁻¹ Zᵀ``.
+"""The projector onto sparse columns, as ``Q Qᴴ + Z (ZᴴZ)⁻¹ Zᴴ``.
 
 Columns no two of which share a row, such as the dummies of one factor, are orthogonal as they
 stand. Projecting them out of the others often leaves another such set, as with a trend for each
@@ -16,12 +16,13 @@ import scipy.sparse as sp
 
 from .._matrices.base import selector
 from .._matrices.stored import Sparse
-from .._sparse import sparsity
-from .._sparse.analysis import analyse
-from .._sparse.selected import SelectedInverse
 from .._support import memory
-from .._support.linalg import EPS, Array, nonzero, probes
+from .._support.linalg import EPS, Array, adjoint, nonzero, probes
+from .._support.progress import tracked
 from .._support.results import CheckFailed
+from . import sparsity
+from .analysis import analyse
+from .selected import SelectedInverse
 
 # A round must take this share of the columns, and leave at most this many entries.
 ROUND_SHARE, MAX_FILL = 0.1, 2**26
@@ -52,12 +53,12 @@ def eliminated(
     Columns that shrink below the share ``cancelled`` become zero.
     """
     Q, before = _scaled(D, 1 / nonzero(_column_norms(D))), _column_norms(Z)
-    Qt = Q.T.tocsr()
-    overlap = Qt @ Z
+    Qh = adjoint(Q).tocsr()
+    overlap = Qh @ Z
     memory.require(36 * _fill(Q, overlap), "eliminating the largest factor", "fit fewer effects")
     Z = Z - Q @ overlap
     if (_column_norms(Z) < before / 2).any():  # twice is enough
-        Z = Z - Q @ (Qt @ Z)
+        Z = Z - Q @ (Qh @ Z)
     Z = _scaled(Z, _column_norms(Z) > cancelled * before)
     Z.eliminate_zeros()
     return Q, Z
@@ -165,24 +166,28 @@ class SparseProjector:
 
     def remove(self, V: Array) -> Array:
         for _ in range(3):
-            V = V - self.Q @ (self.Q.T @ V)
+            V = V - self.Q @ (adjoint(self.Q) @ V)
             if self.inverse:
-                V -= self.Z @ self.inverse.solve(self.Z.T @ V)
+                V = V - self.Z @ self.inverse.solve(adjoint(self.Z) @ V)
         return V
 
-    def row_order(self, m: int) -> Array:
-        """Order the first m rows so that those which read the same entries of the inverse meet."""
+    def diagonal(self, rows: Array) -> Array:
+        """Return diagonal entries. Rows that read the same entries of the inverse go together."""
         keys = sparsity.pattern(self.Z) @ probes(self.Z.shape[1], 1)
-        return np.argsort(keys[:m, 0], kind="stable")
+        order, result = np.argsort(keys[rows, 0], kind="stable"), np.empty(len(rows))
+        parts = np.array_split(order, 1 + len(rows) * self.width // GATHERED)
+        for part in tracked(parts, "leverage"):
+            result[part] = self.blocks(rows[part, None]).real.ravel()
+        return result.clip(0, 1)
 
     def blocks(self, members: Array) -> Array:
         """Return the diagonal blocks of groups, each of which is a row of ``members``."""
-        H = np.zeros((*members.shape, members.shape[1]))
+        H = np.zeros((*members.shape, members.shape[1]), self.Z.dtype)
         for part, _, Y in dense_blocks(self.Q, members):
-            H[part] += Y @ Y.mT
+            H[part] += Y @ Y.conj().mT
         if self.inverse:
             for part, at, Y in dense_blocks(self.Z, members):
                 is_new = np.r_[True, (at[1:] != at[:-1]).any(axis=1)]
-                inverse = self.inverse.entries(at[is_new, None], at[is_new, :, None])
-                H[part] += Y @ inverse[np.cumsum(is_new) - 1] @ Y.mT
+                inverse = self.inverse.entries(at[is_new, :, None], at[is_new, None])
+                H[part] += Y @ inverse[np.cumsum(is_new) - 1] @ Y.conj().mT
         return H
