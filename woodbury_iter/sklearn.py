@@ -6,12 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from . import regression
 from ._matrices import frames
 from ._matrices.base import Matrix
 from ._matrices.inputs import as_array, as_flag, as_number, floating
 from ._matrices.stored import Sparse
 from ._support.linalg import Array
+from .regression import Accumulator, Model, fit
 from .regression._data import Design, as_design, as_weights
 from .regression._running import Running
 from .regression._sizes import refuse_huge
@@ -31,12 +31,26 @@ _ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.fl
 # A triangle takes the place of the rows up to this many features: always up to the first number,
 # and up to the second once the rows are as many, unless they are sparse and its flops too many.
 SMALL, AFFORDABLE, SPARSE_FLOPS = 256, 2048, 1e10
+# Sums take the place of sparse rows if they cannot have more entries than this: about a gigabyte.
+SUMS = 1e8
 
 
 def _suits_triangle(X: Matrix) -> bool:
     m, n = X.shape
     dear = isinstance(X.split()[0][0], Sparse) and m * n * n > SPARSE_FLOPS
     return n <= SMALL or (n <= min(m, AFFORDABLE) and not dear)
+
+
+def _suits_sums(X: Matrix) -> bool:
+    (m, n), lead = X.shape, X.split()[0][0]
+    return isinstance(lead, Sparse) and m >= n and min(lead.gram_products, n * n) <= SUMS
+
+
+def _extended(state: Model | Accumulator, *rows: Any) -> Model | Accumulator:
+    if isinstance(state, Model):
+        return state.extended(*rows)
+    (state := copy(state)).add(*rows)
+    return state
 
 
 def _with_types(X: Any, array: Any) -> Any:
@@ -104,17 +118,26 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         weights = as_weights(sample_weight, len(y), "sample_weight")
         return _with_types(X, array), y.astype(floating(y.dtype, "y")), weights
 
-    def _keep(self, state: Running | list[regression.Model], flat: bool) -> Self:
-        """Adopt a triangle, or else a model for each target, which hold the rows."""
-        if isinstance(state, list) and _suits_triangle((data := state[0]._data).raw):
-            X = Design(data.raw, None, None, data.coarse, data.missing)
-            Y = np.column_stack([model._data.y for model in state])
-            state = Running(X, Y, data.weights, *self._options)
+    def _keep(self, state: Any, flat: bool, dtype: np.dtype[Any]) -> Self:
+        """Adopt a triangle, or an accumulator or a model for each target.
+
+        Models hold their rows, and give way to one of the others as soon as that can be afforded.
+        """
         if isinstance(state, Running):
             coef, level = state.solve()
         else:
-            coef, level = np.array([m.coef for m in state]), np.array([m.intercept for m in state])
-        self._state = state
+            fits = [each if isinstance(each, Model) else each.solve() for each in state]
+            coef, level = np.array([f.coef for f in fits]), np.array([f.intercept for f in fits])
+        if isinstance(state, list) and isinstance(state[0], Model):
+            data, Y = state[0]._data, np.column_stack([each._data.y for each in state])
+            if _suits_triangle(data.raw):
+                X = Design(data.raw, None, None, data.single, data.missing)
+                state = Running(X, Y, data.weights, *self._options)
+            elif _suits_sums(data.raw):
+                empty = Accumulator(ridge=self._options[0], intercept=self._options[1])
+                rows = data.raw.sparse().astype(np.float32 if data.single.all() else float)
+                state = [_extended(empty, rows, y, data.weights) for y in Y.T]
+        self._state, coef = state, coef.astype(dtype)
         self.coef_, self.intercept_ = (
             (coef[0], float(level[0])) if flat else (coef, level.astype(coef.dtype))
         )
@@ -149,13 +172,11 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         )
         fresh = copy(self)  # a failure must leave this estimator as it was
         X, y, weights = fresh._validated(X, y, sample_weight, reset=True)
-        fresh._options = ridge, intercept
-        design, Y = as_design(X), y.reshape(len(y), -1)
-        if _suits_triangle(design.matrix):
-            fresh._keep(Running(design, Y, weights, ridge, intercept), y.ndim == 1)
-        else:
-            fit = partial(regression.fit, X, weights=weights, ridge=ridge, intercept=intercept)
-            fresh._keep([fit(column) for column in Y.T], y.ndim == 1)
+        design, Y, fresh._options = as_design(X), y.reshape(len(y), -1), (ridge, intercept)
+        fit_to = partial(fit, X, weights=weights, ridge=ridge, intercept=intercept)
+        is_small = _suits_triangle(design.matrix)
+        state = Running(design, Y, weights, ridge, intercept) if is_small else [*map(fit_to, Y.T)]
+        fresh._keep(state, y.ndim == 1, np.result_type(design.matrix.dtype, y))
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(vars(fresh))
         return self
@@ -192,11 +213,12 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         Y, state, flat = y.reshape(len(y), -1), self._state, self.coef_.ndim == 1
         if Y.shape[1] != (targets := np.size(self.intercept_)):
             raise ValueError(f"y must have {targets} columns as before, not {Y.shape[1]}")
+        design = as_design(X)
         if isinstance(state, Running):
-            return self._keep(state.extended(as_design(X), Y, weights), flat)
-        return self._keep(
-            [m.extended(X, t, weights) for m, t in zip(state, Y.T, strict=True)], flat
-        )
+            state = state.extended(design, Y, weights)
+        else:
+            state = [_extended(each, X, t, weights) for each, t in zip(state, Y.T, strict=True)]
+        return self._keep(state, flat, np.result_type(self.coef_, design.matrix.dtype, y))
 
     def predict(self, X: Any) -> Array:
         """Return ``X @ coef_.T + intercept_``.

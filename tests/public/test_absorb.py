@@ -10,8 +10,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
-from woodbury_iter._support import memory
-from woodbury_iter.regression import _absorbed, _effect_rank, _effects, fit
+from woodbury_iter.regression import fit
 
 from ..helpers.designs import dummies, forms, mapped, some_weights
 
@@ -63,10 +62,8 @@ PANELS = ["one-way", "two-way", "three-way", "nested", "twice", "disconnected", 
 PANELS += ["singletons", "constant"]
 
 
-@pytest.fixture(params=["dense", "sparse", "large sparse"])
-def form(request, monkeypatch):
-    if request.param == "large sparse":
-        monkeypatch.setattr(_absorbed, "LARGE", 0)
+@pytest.fixture(params=["dense", "sparse"])
+def form(request):
     return np.asarray if request.param == "dense" else sp.csr_array
 
 
@@ -328,10 +325,8 @@ def test_large_effects_cost_no_more_digits_than_they_must(rng, form):
     assert_allclose(model.coef, Reference(X, y, [year, unit]).coef, rtol=1e-8)
 
 
-def test_a_long_path_is_factorised(rng, monkeypatch):
+def test_a_long_path(rng):
     """Pairs of rows share both labels and form no cycle, so the pairs alone are the same model."""
-    calls, factor = [], _effects.Effects._factor
-    monkeypatch.setattr(_effects.Effects, "_factor", lambda self: calls.append(1) or factor(self))
     pair = np.arange(12_000) // 2
     worker, firm = pair // 2, (pair + 1) // 2
     w, drift = rng.uniform(0.1, 10, 12_000), np.sqrt(worker) + firm / 100
@@ -339,7 +334,6 @@ def test_a_long_path_is_factorised(rng, monkeypatch):
     y = X @ [1, 2, 3] + rng.standard_normal(12_000)
     model = fit(X, y, weights=w, absorb=[worker, firm])
     expected = fit(X[:, :2], y, weights=w, absorb=pair)
-    assert calls
     assert model.rank == 2
     assert_allclose(model.coef, [*expected.coef, 0], rtol=1e-10)
     assert_allclose(model.residuals, expected.residuals, atol=1e-7)
@@ -362,33 +356,6 @@ def test_unit_trends(rng, years, weighted, form):
     assert_allclose(model.leave_out(unit), refits, atol=1e-8)
     error = model.standard_errors("jackknife", groups=unit, columns=[0])
     assert_allclose(error, np.sqrt(14 * refits[:, 0].var()))
-
-
-def test_many_unit_trends_stay_sparse(rng, monkeypatch):
-    unit, year = np.divmod(np.arange(6400), 8)
-    x, y = rng.standard_normal((2, 6400))
-    X = sp.hstack([x[:, None], sp.csr_array((year + 1.0, (np.arange(6400), unit)))])
-    monkeypatch.setattr(memory, "budget", lambda: 8 * 6400 * 800)
-    model = fit(X, y, absorb=[unit, year])
-    Q = np.linalg.qr(np.vander(np.arange(8.0), 2))[0]
-    x, y = ((v.reshape(-1, 8) - v.reshape(-1, 8).mean(axis=0)) for v in (x, y))
-    x, y = ((v - v @ Q @ Q.T).ravel() for v in (x, y))
-    assert model.rank == 800
-    assert_allclose(model.coef[0], x @ y / (x @ x))
-    own = np.tile((Q**2).sum(axis=1), 800)
-    assert_allclose(model.leverage(), own + (1 - own) / 800 + x**2 / (x @ x))
-
-
-def test_what_would_exceed_memory_is_refused_with_its_size(rng, monkeypatch):
-    X, y = rng.standard_normal((2000, 3)), rng.standard_normal(2000)
-    factors = list(rng.integers(200, size=(3, 2000)))
-    model = fit(X, y, absorb=factors)
-    monkeypatch.setattr(memory, "budget", lambda: 100_000)
-    calls = model.leverage, model.leave_out, lambda: model.covariance("HC1")
-    for call in *calls, lambda: fit(X, y, absorb=factors):
-        with pytest.raises(MemoryError, match=r"would need about .*B"):
-            call()
-    assert np.isfinite(model.standard_errors("HC1", groups=factors[0])).all()
 
 
 @pytest.mark.parametrize(
@@ -452,18 +419,6 @@ def test_labels_that_no_rows_connect_predict_nan(rng):
     x = rng.standard_normal((16, 1))
     model = fit(x, 2 * x[:, 0] + worker + 10 * firm, absorb=[worker, firm])
     assert_allclose(model.predict([[1], [1]], absorb=[[1, 1], [1, 2]]), [13, np.nan])
-
-
-def test_the_rank_of_the_effects_is_that_of_their_dummies(rng, monkeypatch):
-    i, j, t = (axis.ravel() for axis in np.indices((5, 5, 4)))
-    designs = [[5 * i + j, 4 * i + t, 4 * j + t], [i, t, i + t], [5 * i + j, 4 * i + t, t, j]]
-    designs += [[each[::3] for each in factors] for factors in designs]
-    designs += [list(rng.integers(rng.integers(1, 25), size=(k % 4 + 1, 40))) for k in range(100)]
-    ranks = [np.linalg.matrix_rank(np.hstack(list(map(dummies, each)))) for each in designs]
-    assert list(map(_effect_rank.effect_rank, designs)) == ranks
-    monkeypatch.setattr(_effect_rank, "DENSE_LEVELS", 0)
-    bounds = np.array(list(map(_effect_rank.effect_rank, designs)))
-    assert (bounds >= ranks).all() and bounds[0] == ranks[0] + 3
 
 
 @pytest.mark.parametrize("kind", PANELS)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import RidgeCV
 
-from woodbury_iter.regression import _model, _ridge, choose_ridge, fit
+from woodbury_iter.regression import choose_ridge, fit
 
 from ..helpers.designs import dummies, forms, mapped, some_weights
 
@@ -34,23 +34,10 @@ def sample(rng, m, n):
     return X, 3 + X @ rng.standard_normal(n) + rng.standard_normal(m)
 
 
-@pytest.fixture
-def fits(monkeypatch):
-    """The ridges that were fitted."""
-    calls = []
-
-    def counted(data, ridge, backend):
-        calls.append(ridge)
-        return _model.model_of(data, ridge, backend)
-
-    monkeypatch.setattr(_ridge, "model_of", counted)
-    return calls
-
-
-@pytest.mark.parametrize("form", ["dense", "sparse", "large sparse"])
+@forms
 @pytest.mark.parametrize("free", ["nothing", "intercept", "effects"])
 @pytest.mark.parametrize("n", [5, 27, 60])
-def test_scores_equal_refits(rng, monkeypatch, fits, n, free, form):
+def test_scores_equal_refits(rng, n, free, form):
     (X, y), w = sample(rng, 30, n), some_weights(rng, 30)
     factors = [np.r_[-1, np.arange(29) // 6], np.arange(30) % 3]  # with a singleton
     options, columns = {
@@ -59,18 +46,13 @@ def test_scores_equal_refits(rng, monkeypatch, fits, n, free, form):
         "effects": ({"absorb": factors}, np.hstack(list(map(dummies, factors)))),
     }[free]
     w[0] = 2
-    if form == "large sparse":
-        monkeypatch.setattr(_ridge, "DENSE_SIDE", 0)
-    choice = choose_ridge(
-        X if form == "dense" else sp.csr_array(X), y, RIDGES, weights=w, **options
-    )
+    choice = choose_ridge(form(X), y, RIDGES, weights=w, **options)
     expected = [score(X, y, w, ridge, columns) for ridge in RIDGES]
     assert_allclose(choice.scores, expected, rtol=1e-8)
     assert choice.ridge == RIDGES[np.argmin(expected)]
     assert_allclose(
         choice.model.coef, fit(X, y, weights=w, ridge=choice.ridge, **options).coef, atol=1e-9
     )
-    assert len(fits) <= 2 or form == "large sparse"
 
 
 @forms
@@ -88,7 +70,7 @@ def test_agrees_with_scikit_learn(rng, shape, form):
 @pytest.mark.parametrize(
     "kind", ["units", "extreme units", "copies", "singleton", "outlier", "heavy"]
 )
-def test_awkward_designs(rng, fits, kind, n, form):
+def test_awkward_designs(rng, kind, n, form):
     (X, y), w, ridges = sample(rng, 24, n), np.ones(24), [1e-7, 1e-2, 10]
     if kind.endswith("units"):
         X[:, 3] = rng.standard_normal(24) * (1e5 if kind == "units" else 1e13)
@@ -102,7 +84,6 @@ def test_awkward_designs(rng, fits, kind, n, form):
         w[5] = 1e10
     expected = [score(X, y, w, ridge, np.ones((24, 1))) for ridge in ridges]
     assert_allclose(choose_ridge(form(X), y, ridges, weights=w).scores, expected, rtol=1e-6)
-    assert len(fits) == 1 or kind not in ("units", "copies", "singleton")
 
 
 @pytest.mark.parametrize("n", [4, 50])

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from woodbury_iter import LSQR, DenseQR, PseudoinverseUpdate, edits, factorize, lstsq
 from woodbury_iter.distributed import DaskQR
+from woodbury_iter.regression import Accumulator
 
 from ..helpers.memory import allocating_under
 from ..helpers.reference import Reference, conditioned, random, relative_error, with_spectrum
@@ -333,12 +334,13 @@ def test_cluster_with_sparse_chunks_and_local_vectors(client, rng):
     assert P.rank == 9
 
 
-def test_cluster_survives_the_death_of_a_worker_in_mid_solve(client, rng, tmp_path):
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array], ids=["dense", "sparse"])
+def test_cluster_survives_the_death_of_a_worker_in_mid_pass(client, rng, tmp_path, form):
     import dask.array as da
 
     A, U, V, b = (random(rng, *shape) for shape in [(400, 7), (400, 2), (7, 2), (400,)])
-    lazy, fuse = da.from_array(A, chunks=(100, -1)).persist(), tmp_path / "fuse"
-    workers = set(client.run(os.getpid).values())
+    chunks, fuse = da.from_array(A, chunks=(100, -1)).persist(), tmp_path / "fuse"
+    workers = set()
 
     def read(block):
         """End the worker that first reads a chunk after the fuse is laid, with all its data."""
@@ -350,16 +352,95 @@ def test_cluster_survives_the_death_of_a_worker_in_mid_solve(client, rng, tmp_pa
             os._exit(1)
         return block
 
-    P = PseudoinverseUpdate(lazy.map_blocks(read, meta=A[:0]), U, V)
-    fuse.touch()
-    x = P @ b
-    assert not fuse.exists()
-    Reference(A, (U, V)).check(x, b)
-    client.wait_for_workers(2, timeout=60)
-    assert len(workers - set(client.run(os.getpid).values())) == 1
+    def with_a_death(call):
+        workers.update(client.run(os.getpid).values())
+        lazy = chunks.map_blocks(read, meta=A[:0]).map_blocks(form)
+        result = call(lazy)
+        assert not fuse.exists()
+        client.wait_for_workers(2, timeout=60)
+        return result
+
+    def solve(lazy):
+        P = PseudoinverseUpdate(lazy, U, V)
+        fuse.touch()
+        return P @ b
+
+    def accumulate(lazy):
+        fuse.touch()
+        (total := Accumulator(intercept=False)).add(lazy, b)
+        return total.solve().coef
+
+    Reference(A, (U, V)).check(with_a_death(solve), b)
+    if form is sp.csr_array:
+        assert relative_error(with_a_death(accumulate), np.linalg.lstsq(A, b)[0]) < 1e-12
 
 
 def test_an_edited_dask_operator_pickles(rng, da):
     A, c, b = rng.normal(size=(90, 5)), rng.normal(size=90), rng.normal(size=90)
     P = pickle.loads(pickle.dumps(edits.append_columns(da.from_array(A, chunks=(40, -1)), c)))
     np.testing.assert_allclose(P @ b, np.linalg.lstsq(np.column_stack([A, c]), b)[0], rtol=1e-11)
+
+
+def panel(da, groups, height, chunks=4):
+    """Return lazy dummies of groups of ``height`` rows, and of the two halves of each group."""
+    rows = da.arange(groups * height, chunks=groups * height // chunks)
+
+    def block(i):
+        ones = sp.eye_array(groups, format="csr")[i // height]
+        return sp.hstack([ones, sp.eye_array(2, format="csr")[i % 2]], format="csr")
+
+    shape = rows.chunks[0], (groups + 2,)
+    return rows, rows.map_blocks(block, new_axis=1, chunks=shape, meta=sp.csr_array((0, 0)))
+
+
+@pytest.mark.parametrize("damp", [None, 0.5])
+@pytest.mark.parametrize("name", [*EDITS, "update"])
+def test_sparse_chunks_follow_changes(name, damp, da, rng):
+    A = np.hstack([np.eye(size)[rng.integers(size, size=90)] for size in (4, 3)])
+    u, v = random(rng, 90), random(rng, 7)
+    update = (
+        lambda s, A: PseudoinverseUpdate(s, da.from_array(u), v),
+        lambda A: A + np.outer(u, v),
+    )
+    edit, effect = EDITS.get(name, update)
+    lazy = da.from_array(A, chunks=(30, -1)).map_blocks(sp.csr_array)
+    P, edited = edit(PseudoinverseUpdate(lazy, damp=damp), A), effect(A)
+    b, n = random(rng, len(edited)), edited.shape[1]
+    stacked = np.vstack([edited, (damp or 0) * np.eye(n)])
+    expected = np.linalg.lstsq(stacked, np.append(b, np.zeros(n)))[0]
+    assert max(relative_error(each @ b, expected) for each in (P, P.refactorize())) < 1e-11
+
+
+@pytest.mark.parametrize("case", ["ill-conditioned", "huge", "wide", "many null vectors"])
+def test_hard_sparse_chunks(case, da, rng):
+    A = conditioned(rng, 90, 7, 1e10 if case == "ill-conditioned" else 10)
+    if case == "many null vectors":
+        A = np.hstack([np.eye(300)[np.arange(900) // 3]] * 2)
+    A = A.T if case == "wide" else A * (1e200 if case == "huge" else 1)
+    b = A @ random(rng, A.shape[1])
+    solution = lstsq(da.from_array(A, chunks=(len(A) // 2, -1)).map_blocks(sp.csr_array), b)
+    assert relative_error(solution.x, np.linalg.lstsq(A, b)[0]) < 1e-5
+    assert solution.rank == np.linalg.matrix_rank(A)
+
+
+def test_sparse_chunks_may_be_too_wide_for_a_triangle(da):
+    rows, A = panel(da, 60_000, 2)
+    x = lstsq(A, rows // 2 % 2 - 0.5).x
+    np.testing.assert_allclose(x, np.append(np.arange(60_000) % 2 - 0.5, [0, 0]), atol=1e-10)
+
+
+def test_cluster_keeps_sparse_chunks_on_the_workers(client):
+    import dask.array as da
+
+    m, x, v = 1_000_000, np.append(np.arange(50) - 24.5, [0, 0]), np.eye(52)[0]
+    rows, A = panel(da, 50, m // 50)
+    A, b, u = client.persist([A, rows // (m // 50) - 24.5, 1.0 * (rows % 3 == 0)])
+    total = Accumulator()
+    lstsq(panel(da, 4, 2)[1], np.ones(8))  # imports allocate too
+    with allocating_under(8 * m / 2):
+        solver = factorize(A)
+        results = lstsq(solver, b).x, lstsq(solver, b, damp=1e-4).x
+        updated = lstsq(solver, b + u * x[0], u, v).x
+        total.add(A, b)
+    assert max(relative_error(each, x) for each in (*results, total.solve().coef)) < 1e-9
+    assert relative_error(updated, x) < 1e-9

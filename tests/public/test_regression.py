@@ -15,7 +15,7 @@ from woodbury_iter.regression import fit
 
 from ..helpers.backends import BACKENDS, ROOTED
 from ..helpers.data import NIST, nist, table
-from ..helpers.designs import DESIGNS, design, forms, mapped, on, refit, some_weights
+from ..helpers.designs import DESIGNS, design, dummies, forms, mapped, on, refit, some_weights
 from ..helpers.memory import allocating_under
 from ..helpers.reference import relative_error
 from ..helpers.sparse import legacy_matrix
@@ -334,3 +334,32 @@ def test_model_names_bad_input(method, arguments, message):
     model = fit(FRAME, Y0, weights=Y0)
     with pytest.raises((TypeError, ValueError, IndexError), match=message):
         getattr(model, method)(*arguments)
+
+
+@forms
+@pytest.mark.parametrize("intercept", [True, False])
+def test_a_pickle_holds_the_data_once(rng, intercept, form):
+    X = np.column_stack([dummies(rng.integers(8, size=9000)), rng.normal(size=(9000, 5))])
+    X[:, -1] += 1e9 * intercept
+    y, w = rng.standard_normal(9000), rng.uniform(1, 2, 9000)
+    model = fit(form(X[:8800]), y[:8800], weights=w[:8800], intercept=intercept)
+    for rows in slice(8800, 8900), slice(8900, None):
+        model = model.extended(form(X[rows]), y[rows], w[rows])
+    errors, stored = model.standard_errors("HC3"), pickle.dumps(model)
+    assert len(stored) < 1.3 * len(pickle.dumps((form(X), y, w)))
+    again = pickle.loads(stored)
+    assert_allclose(again.standard_errors("HC3"), errors)
+    assert_allclose(again.without([0]).coef, refit(X[1:], y[1:], w[1:], 0, intercept)[0], atol=1e-9)
+
+
+@pytest.mark.parametrize("ridge", [0, 1])
+def test_a_sliding_sparse_fit_forgets_huge_rows_and_emptied_columns(rng, ridge):
+    X = np.column_stack([dummies(np.arange(4000) // 200), rng.normal(size=(4000, 2))])
+    X[700, -1], y, w = 1e12, rng.standard_normal(4000), rng.uniform(1, 2, 4000)
+    model = fit(sp.csr_array(X[:2000]), y[:2000], weights=w[:2000], ridge=ridge)
+    for start in range(2000, 4000, 500):
+        new = slice(start, start + 500)
+        model = model.extended(sp.csr_array(X[new]), y[new], w[new]).without(slice(500))
+    coef, _, rank = refit(X[2000:], y[2000:], w[2000:], ridge)
+    assert_allclose(model.coef, coef, atol=1e-11)
+    assert model.rank == rank

@@ -111,6 +111,16 @@ def test_very_sparse_data_needs_no_triangle(rng):
     assert len(pickle.dumps(estimator)) < 3000**2
 
 
+def test_tall_sparse_data_gives_up_its_rows(rng):
+    labels, Y = rng.permutation(60_000) % 3000, rng.standard_normal((60_000, 2))
+    X, estimator = sp.eye_array(3000, format="csr")[labels], WoodburyRegressor()
+    size = len(pickle.dumps(in_batches(estimator, X[:20_000], Y[:20_000], size=2500)))
+    in_batches(estimator, X[20_000:], Y[20_000:], size=20_000)
+    means = np.column_stack([np.bincount(labels, y) / 20 for y in Y.T])
+    assert_allclose(estimator.coef_.T, means - means.mean(axis=0), atol=1e-10)
+    assert len(pickle.dumps(estimator)) < 1.1 * size
+
+
 @forms
 @pytest.mark.parametrize("size", [1, 7, 100])
 def test_partial_fit_keeps_the_digits_of_timestamps(rng, size, form):

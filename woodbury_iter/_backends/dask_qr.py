@@ -21,6 +21,8 @@ class DaskQR(Solver):
     ----------
     A : (m, n) dask.array.Array
         Chunks may be dense or SciPy sparse, of any heights. Those split by column are joined.
+        Sparse ones stay sparse: the workers sum ``AᴴA``, which is factorised as by
+        `SparseCholesky`. The tree QR then serves only if that proves too ill-conditioned.
     rcond : float, optional
         As for `DenseQR`.
 

@@ -42,6 +42,8 @@ class Matrix(Snapshot, ABC):
         Rows to take at a time when products are fused, or None for all at once.
     distributed : bool
         Whether the rows live on workers.
+    sparse_chunks : bool
+        Whether they do, and are sparse there.
     mapped : bool
         Whether the rows are read from a file.
     """
@@ -52,6 +54,7 @@ class Matrix(Snapshot, ABC):
     explicit: bool = True
     height: int | None = None
     distributed: bool = False
+    sparse_chunks: bool = False
     mapped: bool = False
 
     @abstractmethod
@@ -184,6 +187,22 @@ def blocks(*matrices: Matrix, height: int | None) -> Iterator[tuple[Matrix, ...]
     starts = range(0, m, height)
     for start in tracked(starts, "pass over the file") if matrices[0].mapped else starts:
         yield tuple(matrix.rows(slice(start, start + height)) for matrix in matrices)
+
+
+def folded(task: Callable[..., T], combine: Callable[[T, T], T], *rows: Matrix, height: int) -> T:
+    """Run a task on matching row blocks, and combine the results pairwise."""
+
+    def between(start: int, stop: int) -> T:
+        if stop - start <= height:
+            return task(*(matrix.rows(slice(start, stop)) for matrix in rows))
+        return combine(between(start, (start + stop) // 2), between((start + stop) // 2, stop))
+
+    return between(0, rows[0].shape[0]) if rows[0].shape[0] > height else task(*rows)
+
+
+def is_distributed(matrix: Matrix) -> bool:
+    """Tell whether the rows live on workers, also after changes and damping."""
+    return getattr(matrix, "top", matrix).split()[0][0].distributed
 
 
 def _column_norms(A: Matrix) -> Array:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
-from operator import methodcaller
+from operator import add, attrgetter, methodcaller
 from typing import Any
 from uuid import uuid4
 
@@ -23,6 +23,7 @@ from .._support.caching import cached_property
 from .._support.linalg import Array, double, norms
 from .base import Matrix, Rows, T
 from .frames import check_chunk
+from .inputs import as_block
 from .stored import Dense, Sparse, selected_type
 from .updated import LowRank
 
@@ -76,8 +77,9 @@ class _Source:
     A graph may give other values each time that it runs, as seeded random choices can.
     """
 
-    def __init__(self, name: str, dtype: np.dtype[Any]) -> None:
+    def __init__(self, name: str, dtype: np.dtype[Any], is_sparse: bool) -> None:
         self.name, self.token, self.prints = name, uuid4().hex, Prints()
+        self.is_sparse, self.entries = is_sparse, 0.0  # which are counted when first needed
         self.tolerance = float(np.finfo(dtype).eps) ** SAME_VALUES_POWER
 
     def check(self, prints: Prints) -> None:
@@ -111,10 +113,9 @@ def _wrap(dtype: np.dtype[Any], *chunks: Any) -> Matrix:
         chunks = tuple(np.ma.filled(chunk.astype(dtype), np.nan) for chunk in chunks)
     if not any(sp.issparse(chunk) for chunk in chunks):
         return Dense(np.asarray(chunks[0] if len(chunks) == 1 else np.hstack(chunks)), dtype)
-    parts = [sp.csr_array(chunk.astype(double(dtype))) for chunk in chunks]
-    joined = sp.hstack(parts, format="csr")
-    joined.sum_duplicates()
-    return Sparse(joined, dtype)
+    parts = [as_block(c if sp.issparse(c) else sp.csr_array(c), "A")[0].sparse() for c in chunks]
+    joined = sp.hstack(parts, format="csr") if parts[1:] else parts[0]
+    return Sparse(joined.astype(double(dtype), copy=False), dtype)
 
 
 def _concatenate(*parts: Matrix) -> Matrix:
@@ -130,11 +131,11 @@ class Chunked(Matrix):
         self, pieces: Sequence[Any], bounds: Array, n: int, dtype: np.dtype[Any], source: _Source
     ) -> None:
         self.pieces, self.bounds, self.dtype, self.source = list(pieces), bounds, dtype, source
-        self.shape, self.nesting = (int(bounds[-1]), n), 0
+        self.shape, self.nesting, self.sparse_chunks = (int(bounds[-1]), n), 0, source.is_sparse
 
     @classmethod
     def from_dask(cls, array: Any, dtype: np.dtype[Any], name: str) -> Chunked:
-        source, rows = _Source(name, dtype), enumerate(array.to_delayed())
+        source, rows = _Source(name, dtype, sp.issparse(array._meta)), enumerate(array.to_delayed())
         pieces = [_later(partial(_read, name, (source.token, i), dtype), *row) for i, row in rows]
         return cls(pieces, np.cumsum([0, *array.chunks[0]]), array.shape[1], dtype, source)
 
@@ -180,6 +181,13 @@ class Chunked(Matrix):
 
     def rmatmat(self, Y: Array) -> Array:
         return self.sweep(lambda piece, y: piece.rmatmat(y.dense()), np.add, Dense(Y))
+
+    @property
+    def entries(self) -> float:
+        """Edits change that of a sparse array too little to repay a pass."""
+        if self.sparse_chunks and not self.source.entries:
+            self.source.entries = self.sweep(attrgetter("entries"), add)
+        return self.source.entries if self.sparse_chunks else super().entries
 
     @cached_property
     def scales(self) -> Array:

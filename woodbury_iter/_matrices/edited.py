@@ -51,7 +51,13 @@ class Edited(Proxy):
 
     @cached_property
     def target(self) -> Matrix:
-        return self.patch.onto(self.core)
+        core, patch = self.core, self.patch
+        target, known = patch.onto(core), vars(core).get("summed")
+        if known and isinstance(target, Sparse) and not (patch.axis or len(patch.scaled)):
+            target.heritage = known, core.rows(patch.dropped), [p.as_rows() for p in patch.pieces]
+            if "scales" in vars(self):
+                target.scales = self.scales
+        return target
 
     @cached_property
     def scales(self) -> Array:

@@ -74,7 +74,7 @@ class GramOperator(Snapshot):
         """The cost of iterations above which it pays to form ``AᴴA``, which may halve that cost."""
         if not isinstance(self.stored, Sparse):
             return np.inf
-        return 2 * SPARSE_PRODUCT * self.stored.gram_products
+        return 0.0 if self.stored.has_gram else 2 * SPARSE_PRODUCT * self.stored.gram_products
 
     def product(self, formed: bool) -> Map:
         """Return the product; through the ``formed`` Gram matrix, if that is the quicker way."""

@@ -1,11 +1,12 @@
 """Single passes over a matrix that return something small."""
 
 from functools import cache, partial, reduce
-from operator import and_
+from operator import add, and_
 from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from .._support.linalg import EPS, Array, accurate_sums, adjoint, norms, qr_triangle
 from .base import BLOCK_ENTRIES, Matrix, blocks
@@ -95,6 +96,15 @@ def gram_matrix(A: Matrix) -> Array:
         return np.asarray(sum(adjoint(X) @ X for X in tall))
 
     return A.sweep(task, np.add)
+
+
+def sparse_gram(A: Matrix) -> sp.csr_array:
+    """Return ``AᴴA``, which the caller must not change. A stored matrix keeps its own."""
+
+    def task(local: Matrix) -> sp.csr_array:
+        return (local if isinstance(local, Sparse) else Sparse(local.sparse())).summed[0]
+
+    return A.sweep(task, add)
 
 
 def _side_by_side(parts: list[Array]) -> Array:

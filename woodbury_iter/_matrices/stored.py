@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,21 @@ import scipy.sparse as sp
 
 from .._support.caching import cached_property
 from .._support.linalg import SAFE_MAX, SAFE_MIN, Array, Map, adjoint, by_parts, double, nonzero
-from .base import Matrix, Rows, blocks, selector
+from .._support.memory import require
+from .base import Matrix, Rows, blocks, folded, selector
 
 # Entries in a block that is used in place, 8 MB of doubles: enough for BLAS to run at full speed,
 # and few enough to be still in cache for the second product of a fused pair.
 FUSED_ENTRIES = 2**20
 # Columns of a Gram matrix from which the number of its entries is predicted.
 GRAM_SAMPLE = 64
+# A sparse Gram matrix is summed from blocks of this many rows, which stay in the cache and so halve
+# the time, and of at least this many rows for each column, so that adding them up costs little.
+GRAM_HEIGHT, GRAM_ASPECT = 2**15, 16
+# A double and a 32-bit index.
+BYTES_PER_GRAM_ENTRY = 12
+# Rows are subtracted from a Gram matrix until its rounding errors have grown by this factor.
+MAX_CANCELLATION = 16
 
 
 class Dense(Matrix):
@@ -110,6 +119,13 @@ class Sparse(Matrix):
         self.shape = (int(array.shape[0]), int(array.shape[1]))
         self.dtype = array.dtype if dtype is None else dtype
 
+    # If this is an edited matrix: the `summed` of the earlier one, the rows lost, and those gained.
+    heritage: tuple[tuple[sp.csr_array, Array], Matrix, list[Matrix]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the views of the array, which a pickle would hold as copies."""
+        return {k: v for k, v in vars(self).copy().items() if k not in ("_transposed", "halves")}
+
     @cached_property
     def _transposed(self) -> Any:
         return self.array.T
@@ -144,13 +160,34 @@ class Sparse(Matrix):
         return float(np.square(lengths).sum())
 
     @cached_property
+    def summed(self) -> tuple[sp.csr_array, Array]:
+        """``AᴴA`` with unsorted indices, and the squares that each diagonal entry was made from."""
+        if self.heritage:
+            (G, squares), lost, gained = self.heritage
+            gains = sum((_gram(rows) for rows in gained), sp.csr_array(G.shape))
+            G, squares = G + (gains - _gram(lost)), squares + gains.diagonal().real
+            live = self.scales > 0  # in an emptied column only rounding is left
+            if (squares * live <= MAX_CANCELLATION * self.scales**2).all():
+                return G if live.all() else sp.csr_array(G * live * live[:, None]), squares * live
+        height = max(GRAM_HEIGHT, GRAM_ASPECT * self.shape[1])
+        G = folded(_gram, add, self, height=height)
+        return G, G.diagonal().real
+
+    @property
+    def has_gram(self) -> bool:
+        """Whether `summed` takes no pass over all rows."""
+        return bool(self.heritage) or "summed" in vars(self)
+
+    @cached_property
     def thin_gram(self) -> Sparse | None:
         """``AᴴA``, if a product with it reads fewer entries than those with ``A`` and ``Aᴴ``."""
         A, (m, n) = self._by_rows, self.shape
+        if self.has_gram:
+            return Sparse(G) if (G := self.summed[0]).nnz < 2 * A.nnz + m else None
         sample = A[:, :: max(n // GRAM_SAMPLE, 1)]
         counts = np.sort(np.diff((sample.T.tocsr() @ A).indptr))
         predicted = n * counts[: max(len(counts) - 1, 1)].mean()  # one dense column is not typical
-        return Sparse(adjoint(A).tocsr() @ A) if predicted < 2 * A.nnz + m else None
+        return Sparse(self.summed[0]) if predicted < 2 * A.nnz + m else None
 
     @cached_property
     def halves(self) -> tuple[Matrix, Matrix]:
@@ -188,6 +225,15 @@ class Sparse(Matrix):
             np.maximum.at(peak, column, size)
             size /= nonzero(peak)[column]
             return peak * np.sqrt(np.bincount(column, size * size, minlength=n))
+
+
+def _gram(rows: Matrix) -> sp.csr_array:
+    A, n = rows.sparse(), rows.shape[1]
+    pattern = sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), shape=A.shape)
+    entries = np.minimum(np.diff(A.indptr).astype(float) @ pattern, n).sum()
+    what = f"A.H @ A, with up to {entries:.1e} entries,"
+    require(BYTES_PER_GRAM_ENTRY * entries, what, "use LSQR or LSMR with Jacobi()")
+    return sp.csr_array(adjoint(A).tocsr() @ A)
 
 
 def _row_view(A: sp.csr_array, start: int, stop: int) -> sp.csr_array:

@@ -214,7 +214,7 @@ def split_sparse(matrix: Matrix) -> tuple[Matrix, tuple[LowRank, ...]]:
     if not updates:
         return matrix, ()
     budget = sum(part.entries for part in parts) + sum(matrix.shape)
-    light = [_entries(term.U) @ _entries(term.V) <= budget for term in updates]
+    light = [column_counts(term.U) @ column_counts(term.V) <= budget for term in updates]
     formed = [term for term, is_light in zip(updates, light, strict=True) if is_light]
     rest = tuple(term for term, is_light in zip(updates, light, strict=True) if not is_light)
     if not rest:
@@ -222,9 +222,14 @@ def split_sparse(matrix: Matrix) -> tuple[Matrix, tuple[LowRank, ...]]:
     return (Sum(parts, formed) if formed or parts[1:] else parts[0]), rest
 
 
-def _entries(matrix: Matrix) -> Array:
-    """Count the entries in each column of a thin factor."""
-    n = matrix.shape[1]
-    if isinstance(matrix, Sparse):
-        return np.bincount(matrix.sparse().indices, minlength=n).astype(float)
-    return np.count_nonzero(matrix.dense(), axis=0).astype(float)
+def column_counts(matrix: Matrix) -> Array:
+    """Count the nonzeros in each column of a sparse matrix or a thin factor."""
+
+    def task(local: Matrix) -> Array:
+        if isinstance(local, Dense):
+            return np.count_nonzero(local.dense(), axis=0).astype(float)
+        S, counts = local.sparse(), np.zeros(local.shape[1])
+        np.add.at(counts, S.indices if S.data.all() else S.indices[S.data != 0], 1.0)
+        return counts
+
+    return matrix.sweep(task, np.add)

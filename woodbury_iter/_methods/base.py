@@ -10,11 +10,11 @@ from typing import TypeAlias
 from .._factors.base import Factor, Settings
 from .._factors.dual import Dual, Weights
 from .._factors.wide import Transposed
-from .._matrices.base import Matrix, is_wide
+from .._matrices.base import Matrix, is_distributed, is_wide
 from .._matrices.change import Change
 from .._matrices.cost import Cost, iterative_cost
 from .._matrices.proxies import Adjoint
-from .._matrices.stacked import WithDamping, undamped
+from .._matrices.stacked import WithDamping
 from .._matrices.updated import LowRank
 from .._support.linalg import Array
 from .._support.results import CheckFailed
@@ -87,7 +87,7 @@ def damped(factor: Factor, damp: Array | float) -> Factor:
 
 def refuse_wide_primal(system: Matrix) -> None:
     """Stop a dense factor of a wide damped matrix, whose cost no backend has reckoned with."""
-    is_local = not undamped(system).split()[0][0].distributed
+    is_local = not is_distributed(system)
     if isinstance(system, WithDamping) and is_local and system.shape[1] > max(system.m, MAX_PRIMAL):
         raise CheckFailed("damp is zero or tiny in many columns of a matrix too wide to factorise")
 

@@ -30,9 +30,13 @@ def require_room(matrix: Matrix) -> None:
     memory.require(size, what, "use SparseCholesky, LSQR or LSMR")
 
 
+def has_room(matrix: Matrix) -> bool:
+    return SQUARE_COPIES * matrix.shape[1] ** 2 * double(matrix.dtype).itemsize <= memory.budget()
+
+
 def admit_dense(matrix: Matrix) -> None:
     """Refuse a dense or Dask matrix by its shape, before a pass that could take hours."""
-    if isinstance(matrix, Dense) or matrix.distributed:
+    if isinstance(matrix, Dense) or (matrix.distributed and not matrix.sparse_chunks):
         require_room(matrix)
 
 

@@ -23,7 +23,7 @@ from .._factors.shifted import RowSpace, Shifted, Triangle
 from .._factors.square import Square
 from .._factors.square_root import SquareRoot
 from .._factors.verification import with_weak_directions
-from .._matrices.base import Matrix
+from .._matrices.base import Matrix, is_distributed
 from .._matrices.change import Change, split_updates
 from .._matrices.cost import FACTOR_OVERHEAD, Cost, dense_qr_is_quick, iterative_cost
 from .._matrices.proxies import Adjoint, original
@@ -67,6 +67,8 @@ def default_engine() -> str:
 
 def has_fewer_rows(matrix: Matrix) -> bool:
     """Tell whether ``A Aᴴ`` is the smaller Gram matrix. Empty rows and columns do not count."""
+    if is_distributed(matrix):  # its columns are factorised, whatever the shape
+        return False
     light = split_sparse(matrix)[0]
     return bool(np.count_nonzero(np.diff(light.sparse().indptr)) < np.count_nonzero(light.scales))
 

@@ -16,7 +16,7 @@ from .._matrices.stored import Sparse
 from .._methods import automatic
 from .._methods.automatic import AUTOMATIC_FALLBACK
 from .._methods.base import Method, Preconditioner, never
-from .._methods.dense import DENSE_LU, DENSE_QR, SVD, is_square, require_room
+from .._methods.dense import DENSE_LU, DENSE_QR, SVD, has_room, is_square, require_room
 from .._methods.earlier import Anchor, Earlier
 from .._methods.given import Given
 from .._methods.sketch import QR_FALLBACK, Sketch
@@ -105,7 +105,7 @@ def plan(
     Where the user has left the backend open:
 
     1. A Dask array gets `DaskQR`, a dense or nearly dense matrix `DenseQR`, any other sparse matrix
-       `SparseCholesky`, and an operator `LSQR`.
+       `SparseCholesky`, and an operator `LSQR`. Sparse chunks first try a sparse Cholesky factor.
     2. A square matrix first tries its LU factorisation.
     3. A sparse matrix whose Cholesky factor is too large, or dearer than multigrid, gets `LSQR`.
     4. Solves start with plain iteration if a trial predicts that they cost less that way. That is
@@ -135,6 +135,8 @@ def plan(
         choice = choice._replace(backend=backend)
     if isinstance(choice.preconditioner, Given):
         result = _iterative(system, settings, choice, solves)
+    elif matrix.sparse_chunks and choice.backend in ("DaskQR", "SparseCholesky"):
+        result = _on_workers(matrix, settings, choice._replace(backend="DaskQR"))
     elif choice.backend in ("DenseQR", "DaskQR"):
         result = _dense(matrix, settings, choice)
     elif choice.backend in ("SparseCholesky", "SparseQR") or (like and like.plan.sparse):
@@ -169,6 +171,14 @@ def _dense(matrix: Matrix, settings: Settings, choice: Choice) -> Plan:
         return Plan(choice, settings, NATIVE, (replace(DENSE_QR, uses_adjoint=never),))
     tries_lu = choice.is_free and is_square(matrix) and not matrix.mapped
     return Plan(choice, settings, NATIVE, (DENSE_LU, DENSE_QR) if tries_lu else (DENSE_QR,))
+
+
+def _on_workers(matrix: Matrix, settings: Settings, choice: Choice) -> Plan:
+    """The workers sum a sparse Gram matrix. The sparse QR would need the rows on the client."""
+    sparse = SparseMethods(matrix, default_engine() if choice.engine == "auto" else choice.engine)
+    memory.require(sparse.cholesky_bytes, f"the factor of A of shape {matrix.shape}", "use LSQR")
+    by_qr = replace(DENSE_QR, applies=has_room, uses_adjoint=never, is_fallback=True)
+    return Plan(choice, settings, NATIVE, (sparse.cholesky, by_qr))
 
 
 def _sparse(

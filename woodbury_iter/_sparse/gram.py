@@ -11,17 +11,19 @@ import scipy.sparse as sp
 from .._factors.inverse_factor import embedded
 from .._factors.product_form import Core
 from .._factors.shifted import Triangle
-from .._matrices.base import Matrix
+from .._matrices.base import Matrix, is_distributed
 from .._matrices.change import Change
 from .._matrices.cost import FACTOR_OVERHEAD, iteration_cost
 from .._matrices.edited import Difference
 from .._matrices.gram import SPARSE_PRODUCT
+from .._matrices.inputs import scale_columns
+from .._matrices.passes import sparse_gram
 from .._matrices.patch import Edit
 from .._matrices.proxies import Surrogate
 from .._matrices.stored import Sparse
-from .._matrices.updated import column_units
+from .._matrices.updated import column_counts, column_units
 from .._support.caching import Snapshot, cached_property
-from .._support.linalg import EPS, Array, adjoint, estimate_norm, log_product
+from .._support.linalg import EPS, Array, adjoint, estimate_norm, in_safe_range, log_product
 from .._support.results import CheckFailed
 from . import sparsity
 from .analysis import ORDER_COLUMN, ORDER_ENTRY, Analysis, analyse
@@ -59,6 +61,14 @@ class Ordering(NamedTuple):
 
     live: Array
     analysis: Analysis
+    entries: float  # of the matrix
+
+
+def scaled_gram(G: sp.csr_array, d: Array, live: Array) -> sp.csr_array:
+    """Return a copy of ``D⁻¹ G D⁻¹`` with only the ``live`` rows and columns."""
+    G = G.copy()
+    G.data /= d[G.indices] * np.repeat(d, np.diff(G.indptr))
+    return G if live.all() else G[live][:, live]
 
 
 class Gram(Snapshot):
@@ -67,14 +77,20 @@ class Gram(Snapshot):
     def __init__(
         self, matrix: Matrix, like: Ordering | None = None, keeps_dense_rows: bool = False
     ) -> None:
-        A = matrix.sparse()
-        self.matrix, self.like = matrix, like
-        self.dense = sparsity.dense_rows(A) & (not keeps_dense_rows)
-        self.A = A[~self.dense] if self.dense.any() else A
+        self.matrix, self.light, self.like = matrix, matrix, like
+        self.is_local = not is_distributed(matrix)  # otherwise the workers sum it, with all rows
+        self.dense = np.broadcast_to(False, matrix.shape[0])
+        if self.is_local and not keeps_dense_rows and (dense := sparsity.dense_rows(self.A)).any():
+            self.dense, self.A = dense, self.A[~dense]
+            self.light = Sparse(self.A)
+
+    @cached_property
+    def A(self) -> sp.csr_array:
+        return self.matrix.sparse()
 
     @cached_property
     def counts(self) -> Array:
-        return np.bincount(self.A.indices[self.A.data != 0], minlength=self.A.shape[1])
+        return column_counts(self.light)
 
     @cached_property
     def live(self) -> Array:
@@ -92,7 +108,18 @@ class Gram(Snapshot):
 
     @cached_property
     def G(self) -> sp.csr_array:
-        return sparsity.gram(self.scaled)
+        """The units are powers of two, so it may be scaled afterwards if its sums stay in range."""
+        A, d = self.light, self.d
+        if not in_safe_range(d):
+            A, d = scale_columns(A, 1 / d), np.ones_like(d)
+        return scaled_gram(sparse_gram(A), d, self.live)
+
+    @property
+    def cliques(self) -> sp.csr_array:
+        """A matrix whose Gram matrix has the pattern of ``G``."""
+        if not self.is_local:
+            return sparsity.edges(self.G)
+        return self.A if self.live.all() else self.A[:, self.live]
 
     @cached_property
     def ordering(self) -> Ordering | None:
@@ -105,8 +132,9 @@ class Gram(Snapshot):
             if sparsity.within(self.G, like.analysis.pattern):
                 return like
             # Entries that cancel in one matrix may not in the next, so include them this time.
-            pattern = sparsity.gram(sparsity.pattern(self.scaled))
-        return Ordering(live, analyse(self.scaled, pattern))
+            if self.matrix.entries == like.entries:
+                pattern = sparsity.gram(sparsity.pattern(self.cliques))
+        return Ordering(live, analyse(self.cliques, pattern), self.matrix.entries)
 
     @property
     def analysis(self) -> Analysis:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._support.linalg import Array, adjoint
-from .._support.memory import TooLarge, require
+from .._matrices.stored import Sparse
+from .._support.linalg import Array
+from .._support.memory import TooLarge
 
 # With these options SuperLU does not pivot, so its LU of a Hermitian matrix is an LDLᴴ.
 SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
@@ -19,8 +20,6 @@ DENSE_ROW = 20
 MAX_DENSE_ROWS, MAX_DENSE_SHARE = 512, 1 / 8
 # A few rows of another kind, such as constraints, leave a Laplacian fit for multigrid.
 INCIDENCE_SHARE = 0.95
-# A double and a 32-bit index.
-BYTES_PER_GRAM_ENTRY = 12
 
 
 def dense_rows(A: sp.csr_array) -> Array:
@@ -43,14 +42,14 @@ def pattern(A: sp.csr_array) -> sp.csr_array:
 
 def gram(A: sp.csr_array) -> sp.csr_array:
     """Return ``AᴴA``, with its indices not yet sorted."""
-    n = A.shape[1]
-    entries = np.minimum(pattern(A).T @ np.diff(A.indptr).astype(float), n).sum()
-    require(
-        BYTES_PER_GRAM_ENTRY * entries,
-        f"A.H @ A, with up to {entries:.1e} entries,",
-        "use LSQR or LSMR with Jacobi()",
-    )
-    return sp.csr_array(adjoint(A).tocsr() @ A)
+    return Sparse(A).summed[0]
+
+
+def edges(G: sp.csr_array) -> sp.csr_array:
+    """Return a row for each entry in one triangle of ``G``, with ones in its two columns."""
+    ends = np.column_stack(sp.triu(G).coords)
+    parts = np.ones(ends.size), ends.ravel(), np.arange(0, ends.size + 1, 2)
+    return sp.csr_array(parts, shape=(len(ends), G.shape[0]))
 
 
 def same_pattern(A: sp.csr_array, B: sp.csr_array) -> bool:

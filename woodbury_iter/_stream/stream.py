@@ -20,10 +20,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._factors.rank_rule import ENTRY_ROUNDING, GAP, NOISE
 from .._matrices.inputs import as_array, as_count, as_damping, as_number, as_right_side, floating
-from .._matrices.passes import MIN_HEIGHT, qr_add_rows
+from .._matrices.passes import LARGEST_WHOLE, MIN_HEIGHT, qr_add_rows
 from .._operators import HermitianOperator
-from .._support import memory
-from .._support.linalg import EPS, Array, double, largest, norms
+from .._support import memory, storage
+from .._support.linalg import EPS, Array, double, fill_zeros, largest, norms
 from .._support.results import ConvergenceError, Solution, warn
 from .triangles import (
     MARGIN,
@@ -45,6 +45,12 @@ BLOCK, BLOCK_SHARE = 32, 6
 # An error estimate below the default rtol is not worth sharpening.
 NEGLIGIBLE = 1e-12
 METHOD = "QR of the stream's rows"
+LAYOUT = {
+    **{"window": ("i", 0), "forgetting": ("f", 0), "damp": ("f", 1), "rcond": ("f", 0)},
+    **{"triangle": ("fc", 2), "support": ("f", 1), "idle": ("f", 1), "depths": ("f", 1)},
+    **{"rows": ("fc", 2), "seen": ("i", 0), "in_single": ("i", 0), "rounded": ("i", 1)},
+    **{"dtype": ("U", 0), "flat": ("b", 0)},
+}
 
 
 class _Types(NamedTuple):
@@ -55,6 +61,7 @@ class _Types(NamedTuple):
 DOUBLE = np.dtype(float)
 PLAIN = _Types(DOUBLE, ())
 SINGLE_EPS = float(np.finfo(np.float32).eps)
+COARSENESS = ENTRY_ROUNDING * SINGLE_EPS / (NOISE * EPS)
 
 
 class _State(NamedTuple):
@@ -64,13 +71,26 @@ class _State(NamedTuple):
     seen: int
     in_single: int  # the newest rows, as far back as all came in single precision
     types: _Types
+    rounded: Array  # for each column, the last row in which single precision had a fraction
+
+
+class _Cut(NamedTuple):
+    """The rank rule. The scales of the ``coarse`` columns alone are raised to single precision."""
+
+    rcond: float
+    floor: float = 0.0
+    coarse: tuple[int, ...] = ()
+
+    def units(self, n: int) -> Array | float:
+        return np.where(np.isin(range(n), self.coarse), COARSENESS, 1.0) if self.coarse else 1.0
 
 
 class _Base(NamedTuple):
     """The conditioning of one history, and the limits within which more rows keep its rank."""
 
     history: History
-    eps: float  # of the rows
+    cut: _Cut
+    sizes: Array  # of the columns, with no zeros
     known: Conditioning
     max_growth: float
     max_null_residual: float
@@ -90,7 +110,7 @@ class _Update(NamedTuple):
     def plus(self, rows: Array) -> _Update:
         base, (T, null), growth, null_residual, pieces, height = self
         A, known = rows[:, : len(null)], base.known
-        growth = math.hypot(growth, vector_norm((A / known.scales).ravel()))
+        growth = math.hypot(growth, vector_norm((A / base.sizes).ravel()))
         if null.size:
             null_residual = math.hypot(null_residual, largest(norms(A @ known.dropped)))
             if A[:, known.column_norms == 0].any():
@@ -166,7 +186,7 @@ class RecursiveLeastSquares:
         self._window = None if window is None else as_count(window, "window")
         if not 0 < as_number(forgetting, "forgetting") <= 1:
             raise ValueError(f"forgetting must be above 0 and at most 1, not {forgetting!r}")
-        self._decay = float(forgetting) ** 0.5
+        self._forgetting, self._decay = float(forgetting), float(forgetting) ** 0.5
         self._rcond = None if rcond is None else as_number(rcond, "rcond", below=1)
         memory.require(64 * (n + 1) ** 2, f"a stream with n = {n}", "use edits on a sparse matrix")
 
@@ -191,7 +211,9 @@ class RecursiveLeastSquares:
         tree = Tree.empty(self._n, math.prod(types.values_shape))
         if self._damp is not None and not self._keeps_damp_apart:
             tree = tree.plus(self._penalty(self._damp, tree))
-        return _State(History(self._decay, capacity, tree), (), 0, 0, 0, types)
+        return _State(
+            History(self._decay, capacity, tree), (), 0, 0, 0, types, np.zeros(self._n, int)
+        )
 
     def _accepting(self, types: _Types) -> _State:
         """Return the state, with its types widened to take rows of these types."""
@@ -252,13 +274,18 @@ class RecursiveLeastSquares:
         2
         """
         block, is_single, state = self._checked(rows, values)
-        history, waiting, height, seen, in_single, types = state
+        history, waiting, height, seen, in_single, types, rounded = state
         full = self._block
         if seen < full and not self._window:  # start the history as soon as it can be of use
             full = min(full, 2 * self._n)
         if len(block):
             waiting, height = (*waiting, block), height + len(block)
             in_single = in_single + len(block) if is_single else 0
+        if is_single:
+            A = block[:, : self._n]
+            is_rounded = (A.round() != A) | (np.abs(A) > LARGEST_WHOLE)
+            numbers = seen + 1 + np.arange(len(A))[:, None]
+            rounded = np.maximum(rounded, (numbers * is_rounded).max(axis=0, initial=0))
         if height >= full:
             joined, height = np.concatenate(waiting), height % full
             whole = joined[: len(joined) - height]
@@ -266,21 +293,24 @@ class RecursiveLeastSquares:
             for start in range(0, len(whole), step):
                 history = history.pushed(whole[start : start + step].copy())
             waiting = (joined[-height:].copy(),) if height else ()
-        self._state = _State(history, waiting, height, seen + len(block), in_single, types)
+        self._state = _State(history, waiting, height, seen + len(block), in_single, types, rounded)
 
     def _row_epsilon(self) -> float:
         """Return the machine epsilon of the rows that count, were they stacked by NumPy."""
         in_single = self._state.in_single
         return SINGLE_EPS if in_single and in_single >= self.count else EPS
 
-    def _cut(self, damp: Any = None) -> tuple[float, float]:
-        """Return the rank rule's ``rcond`` and ``floor``."""
+    def _cut(self, damp: Any = None) -> _Cut:
+        """Whole numbers are exact in single precision, so its floor is not for their columns."""
         if self._rcond is not None:
-            return self._rcond, 0.0
-        eps = self._row_epsilon()
+            return _Cut(self._rcond)
+        state, eps = self._state, self._row_epsilon()
         if eps == EPS or np.all(sum(each for each in (self._damp, damp) if each is not None)):
-            return NOISE * EPS, 0.0
-        return NOISE * EPS, ENTRY_ROUNDING * eps
+            return _Cut(NOISE * EPS)
+        coarse = tuple(np.flatnonzero(state.rounded > state.seen - self.count).tolist())
+        if len(coarse) == self._n:
+            return _Cut(NOISE * EPS, ENTRY_ROUNDING * eps)
+        return _Cut(NOISE * EPS, NOISE * EPS * bool(coarse), coarse)
 
     def _penalty(self, damp: Array | float, tree: Tree) -> Rows:
         return Rows(np.eye(self._n, sum(tree.shape)) * np.reshape(damp, (-1, 1)), np.zeros(self._n))
@@ -327,24 +357,24 @@ class RecursiveLeastSquares:
         """Tell whether forgetting has taken some column out of the range of doubles."""
         return self._decay < 1 and bool(support[d < UNDERFLOW].any())
 
-    def _start_update(self, eps: float) -> _Update:
-        state, (rcond, floor) = self._state, self._cut()
+    def _start_update(self, cut: _Cut) -> _Update:
+        state, (rcond, floor, _) = self._state, cut
         T, support, idle = self._history_triangle()
         d = self._column_norms(T)
-        inverse, known = invert(T, d, rcond, floor)
+        inverse, known = invert(T, d * cut.units(self._n), rcond, floor)
         max_growth = clearance(known.scaled_norm, self._n, rcond, floor) / GAP
         if self._has_underflowed(d, support):
             max_growth = 0.0
         rounding = max(min(rcond, NOISE * EPS), floor)
-        base = _Base(state.history, eps, known, max_growth, rounding, idle)
+        base = _Base(state.history, cut, fill_zeros(d), known, max_growth, rounding, idle)
         return _Update(base, inverse, 1.0, known.largest_dropped)
 
     def _fit_by_update(self) -> _Fit | None:
         """Solve in O(n²) a row, unless the history's rank and conditioning do not suffice."""
         state, update, n = self._state, self._update, self._n
-        eps = self._row_epsilon()
-        if not (update and update.base.history is state.history and update.base.eps == eps):
-            update = self._start_update(eps)
+        eps, cut = self._row_epsilon(), self._cut()
+        if not (update and update.base.history is state.history and update.base.cut == cut):
+            update = self._start_update(cut)
         for rows in state.waiting[update.pieces :]:
             update = update.plus(self._aged(rows, -1 - update.height))
         self._update = update
@@ -364,7 +394,7 @@ class RecursiveLeastSquares:
 
     @np.errstate(over="ignore", invalid="ignore")  # an overflow shows in the solution or its error
     def _fit_afresh(self, damp: Array | float | None = None) -> _Fit:
-        n, (rcond, floor) = self._n, self._cut(damp)
+        n, (rcond, floor, _) = self._n, (cut := self._cut(damp))
         triangle = self._with_waiting_rows(self._history_triangle())
         if (oldest := self._oldest_rows()) is not None:
             weight = self._decay ** (self.count - len(oldest))
@@ -374,7 +404,7 @@ class RecursiveLeastSquares:
         T, support, idle = triangle
         d = self._column_norms(T)
 
-        inverse, known = invert(T, d, rcond, floor)
+        inverse, known = invert(T, d * cut.units(n), rcond, floor)
         X = inverse.solve()
         error = ROUNDOFF * known.error(X, inverse.T[n, n:])
         if not error < EPS**0.5:
@@ -385,7 +415,7 @@ class RecursiveLeastSquares:
         elif largest(norms(T[:n, n:])) <= NOISE * EPS * support.min(where=d > 0, initial=np.inf):
             return _Fit(X, error, inverse, idle, has_gap=has_gap, is_zero=True)
         if self._decay < 1 and not error < 1:
-            X = solve_excited(T, d, rcond, floor)
+            X = solve_excited(T, d, rcond, ENTRY_ROUNDING * SINGLE_EPS if floor else 0.0)
         return _Fit(X, error, inverse, idle, has_gap=has_gap)
 
     def _fit(self) -> _Fit:
@@ -516,7 +546,96 @@ class RecursiveLeastSquares:
             tree = state.history.tree.plus(other._with_waiting_rows(theirs.history.triangle()))
             history = state.history._replace(tree=tree)
             seen, in_single = state.seen + theirs.seen, state.in_single + theirs.in_single
-            self._state = state._replace(history=history, seen=seen, in_single=in_single)
+            rounded = np.maximum(state.rounded, theirs.rounded)
+            self._state = state._replace(
+                history=history, seen=seen, in_single=in_single, rounded=rounded
+            )
+
+    def save(self, path: Any) -> None:
+        """Write an ``.npz`` file. After an interruption or a full disk, an old one is still whole.
+
+        Parameters
+        ----------
+        path : str or Path
+            The name of the file, to which no suffix is added.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     RecursiveLeastSquares(2).save(folder + "/stream.npz")
+        """
+        n, (history, waiting, _, seen, in_single, types, rounded) = self._n, self._state
+        (T, support, idle), blocks = history.triangle(), waiting
+        if self._window:  # its rows are saved, and no triangle
+            T, support, idle = Rows.zeros(*history.tree.shape)
+            oldest = [] if (rows := self._oldest_rows()) is None else [rows]
+            blocks = (
+                *oldest,
+                *(block for block, _ in history.front[::-1]),
+                *history.back,
+                *waiting,
+            )
+        storage.save(
+            path,
+            "RecursiveLeastSquares",
+            window=self._window or 0,
+            forgetting=self._forgetting,
+            damp=np.zeros(n) + (0 if self._damp is None else self._damp),
+            rcond=-1.0 if self._rcond is None else self._rcond,
+            triangle=T,
+            support=support,
+            idle=np.zeros(T.shape[1] - n) + idle,
+            depths=np.zeros(n) + np.nan_to_num(history.depths, nan=-1),
+            rows=np.concatenate([T[:0], *blocks]),
+            seen=seen,
+            in_single=in_single,
+            rounded=rounded,
+            dtype=types.result.name,
+            flat=not types.values_shape,
+        )
+
+    @classmethod
+    def load(cls, path: Any) -> RecursiveLeastSquares:
+        """Read what `save` wrote, in this release or an earlier one. No code in the file is run.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file. One that is damaged, of another kind or newer raises a ValueError.
+
+        Returns
+        -------
+        RecursiveLeastSquares
+            With the rows and options of the saved one.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     RecursiveLeastSquares(2).save(folder + "/stream.npz")
+        ...     RecursiveLeastSquares.load(folder + "/stream.npz")
+        <RecursiveLeastSquares: 2 unknowns, 0 rows>
+        """
+        with storage.loading(path, "RecursiveLeastSquares", LAYOUT) as saved:
+            window, forgetting, damp, rcond, T, support, idle, depths, rows, *rest = saved.values()
+            (seen, in_single, rounded, dtype, flat), n, p = rest, len(damp), len(idle)
+            sizes = *T.shape, rows.shape[1], len(support), len(depths), len(rounded)
+            is_whole = len(rows) == min(seen, window) if window else len(rows) <= seen
+            if sizes != (n + 1, n + p, n + p, n, n, n) or not is_whole or (flat and p != 1):
+                raise ValueError("its arrays do not fit each other")
+            rcond = None if rcond < 0 else rcond
+            stream = cls(n, window=window or None, forgetting=forgetting, damp=damp, rcond=rcond)
+            state = stream._empty(_Types(floating(dtype, "dtype"), () if flat else (p,)))
+            tree = state.history.tree
+            tree = Tree((Rows(np.asfortranarray(T), support, idle), *tree.levels[1:]))
+            history = state.history._replace(tree=tree, depths=np.where(depths < 0, np.nan, depths))
+            stream._state = state._replace(history=history, seen=seen - len(rows))
+            stream.add(rows[:, :n], rows[:, n:])
+            stream._state = stream._state._replace(
+                in_single=in_single, types=state.types, rounded=rounded
+            )
+        return stream
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_update": None, "_last_fit": None}

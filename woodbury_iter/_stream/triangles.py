@@ -103,7 +103,6 @@ class Conditioning:
     """What the rank rule found. The norms remain upper bounds as rows are added."""
 
     column_norms: Array
-    scales: Array  # the same, with no zeros
     pivots: Array  # the sizes of the diagonal entries
     norm: float  # ‖A⁺‖
     scaled_norm: float  # ‖(A D⁻¹)⁺‖
@@ -140,7 +139,7 @@ def invert(T: Array, d: Array, rcond: float, floor: float) -> tuple[Inverse, Con
         scaled_norm = inverse.norm(lambda X: d[:, None] * X)
         if clearance(scaled_norm, n, rcond, floor) > 1:
             norm = inverse.norm(inverse.project)
-            return inverse, Conditioning(d, scales, pivots, norm, scaled_norm, inverse.null)
+            return inverse, Conditioning(d, pivots, norm, scaled_norm, inverse.null)
 
     _, sigma, Vh = np.linalg.svd(T[:n, :n] / scales)
     rank = np.count_nonzero(kept(sigma, rcond, floor))
@@ -155,7 +154,7 @@ def invert(T: Array, d: Array, rcond: float, floor: float) -> tuple[Inverse, Con
     norm = inverse.norm(inverse.project) if rank else 0.0
     tilt = largest(norms(d[:, None] * inverse.null))
     pivots = np.abs(inverse.T.diagonal()[:-1])
-    known = Conditioning(d, scales, pivots, norm, 1 / float(least), dropped, largest_dropped, tilt)
+    known = Conditioning(d, pivots, norm, 1 / float(least), dropped, largest_dropped, tilt)
     return inverse, known
 
 

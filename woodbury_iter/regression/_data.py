@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,17 @@ from .._factors.rank_rule import ENTRY_ROUNDING, NOISE
 from .._matrices import frames
 from .._matrices.base import Matrix, selector
 from .._matrices.edited import Edited
-from .._matrices.inputs import as_array, as_block, as_flag, check_choice, check_finite, floating
+from .._matrices.inputs import (
+    as_array,
+    as_block,
+    as_flag,
+    as_index,
+    check_choice,
+    check_finite,
+    floating,
+)
 from .._matrices.owned import owned
+from .._matrices.passes import whole_columns
 from .._matrices.patch import Edit
 from .._matrices.stored import Dense, Sparse
 from .._support.caching import cached_property
@@ -39,8 +49,23 @@ class Design(NamedTuple):
     matrix: Matrix
     names: tuple[Any, ...] | None
     index_: Any  # pandas' row labels
-    coarse: Array  # the mask of single-precision columns among double-precision ones
+    single: Array  # the mask of the columns in single precision
     missing: Array  # the mask of rows with a missing value, for which 0 stands
+
+
+def rounded(X: Matrix, single: Array) -> Array:
+    """Return the mask of the columns that single precision has rounded. Whole numbers are exact."""
+    may_be_whole = single.any() and (single & whole_columns(X.rows(slice(SAMPLE)))).any()
+    return single & ~whole_columns(X) if may_be_whole else single
+
+
+def rule_scales(sizes: Array, offsets: Array, coarse: Array) -> Array:
+    """Return the rank rule's scales in double precision, from the norms of columns and shifts.
+
+    The cut for single precision is fewer machine epsilons, so a shift counts for more there.
+    """
+    single = COARSENESS * (sizes + SINGLE_SHIFT_SHARE * offsets)
+    return np.where(coarse, single, sizes + SHIFT_SHARE * offsets)
 
 
 def with_nan(value: Any, name: str) -> Any:
@@ -83,27 +108,35 @@ def _from_columns(columns: list[tuple[Any, Any]], drop: bool) -> tuple[Any, Arra
                 "effect of each category, or convert it to numbers for one slope"
             )
     single = np.array([values.dtype == np.float32 for _, values in parts])
-    return frames.assemble(parts, len(columns[0][1])), single & ~single.all()
+    return frames.assemble(parts, len(columns[0][1])), single
 
 
 def as_design(
-    X: Any, columns: int | None = None, *, copy: bool = False, drop: bool = False, least: int = 1
+    X: Any,
+    columns: int | None = None,
+    *,
+    copy: bool = False,
+    drop: bool = False,
+    least: int = 1,
+    lazy: bool = False,
 ) -> Design:
     """Check ``X``. Where the number of ``columns`` is known, one row may be given as a vector.
 
-    Otherwise it needs a row, and the ``least`` number of columns.
+    Otherwise it needs a row, and the ``least`` number of columns. If ``lazy``, a Dask array stays
+    on the workers, and its entries are not checked.
     """
-    if frames.is_dask_array(X) or hasattr(X, "matvec"):
+    lazy = lazy and frames.is_dask_array(X)
+    if (frames.is_dask_array(X) and not lazy) or hasattr(X, "matvec"):
         raise TypeError(f"X must be an array, memory map, frame or sparse, not {type(X).__name__}")
-    X = frames.computed(X, "X")
-    parts, index, names, coarse = frames.columns(X), frames.index_of(X), None, None
+    X = X if lazy else frames.computed(X, "X")
+    parts, index, names, single = frames.columns(X), frames.index_of(X), None, np.zeros(1, bool)
     if frames.is_series(X) and columns in (None, 1):
         parts = [(getattr(X, "name", None), X)]
     elif frames.is_series(X) and index is not None:  # a row, labelled by the columns
         names, index = tuple(index), None
     if parts:
-        (X, coarse), names = _from_columns(parts, drop), tuple(name for name, _ in parts)
-    matrix, ndim = as_block(with_nan(X, "X") if drop else X, "X", copy=copy)
+        (X, single), names = _from_columns(parts, drop), tuple(name for name, _ in parts)
+    matrix, ndim = as_block(with_nan(X, "X") if drop else X, "X", copy=copy, lazy=lazy)
     if ndim == 1 and matrix.shape[0] == columns:
         matrix = Dense(matrix.dense().T, matrix.dtype)
     elif ndim == 1:
@@ -114,10 +147,13 @@ def as_design(
         raise ValueError(f"X must have rows and columns, but has shape {matrix.shape}")
     if columns not in (None, matrix.shape[1]):
         raise ValueError(f"X must have {columns} columns like the model, not {matrix.shape[1]}")
-    matrix, missing = _without_nan(matrix) if drop else (matrix, np.zeros(matrix.shape[0], bool))
-    check_finite(matrix, "X")
-    coarse = np.zeros(matrix.shape[1], bool) if coarse is None else coarse
-    return Design(matrix, None if names in ((None,), ("",)) else names, index, coarse, missing)
+    matrix, missing = (
+        _without_nan(matrix) if drop else (matrix, np.broadcast_to(False, matrix.shape[0]))
+    )
+    if not lazy:
+        check_finite(matrix, "X")
+    single = single | np.full(matrix.shape[1], matrix.dtype == np.float32)
+    return Design(matrix, None if names in ((None,), ("",)) else names, index, single, missing)
 
 
 def as_vector(
@@ -147,6 +183,38 @@ def as_weights(
         row = np.nanargmin(array)
         raise ValueError(f"{name} must not be negative, but row {row} has {array[row]}")
     return array
+
+
+def as_columns(columns: Any, names: tuple[Any, ...] | None, n: int) -> Array:
+    """Read ``columns`` as an index, or if it is no valid index as names."""
+    names = names or ()
+    if columns is None or isinstance(columns, slice):
+        return as_index(columns or slice(None), n, "columns")
+    refuse_huge(columns, "columns")
+    given = [columns] if isinstance(columns, str) or not np.iterable(columns) else list(columns)
+    known = {name: j for j, name in enumerate(names)}
+    is_mask = all(isinstance(each, bool | np.bool_) for each in given)
+    unknown = [each for each in given if not isinstance(each, Hashable) or each not in known]
+    by_name = None if is_mask or unknown else [known[each] for each in given]
+    try:
+        positions = as_index(columns, n, "columns")
+    except (TypeError, ValueError):
+        if unknown and any(isinstance(each, str) for each in given):
+            raise ValueError(
+                f"columns holds {unknown[0]!r}, which is no column name of X"
+            ) from None
+        if by_name is None:
+            raise
+    else:
+        if by_name and by_name != positions.tolist():
+            raise ValueError(
+                "columns holds integers that pick other columns of X as names than as "
+                "positions; pass a mask, such as X.columns.isin(names), or a slice"
+            )
+        return positions
+    if len(known) < len(names) and (twice := [name for name in given if names.count(name) > 1]):
+        raise ValueError(f"columns holds {twice[0]!r}, which names several columns of X")
+    return np.array(by_name)
 
 
 def _sample(X: Matrix, weights: Array, also: Array) -> tuple[Array, Array, Array]:
@@ -218,7 +286,8 @@ class Data:
     intercept: bool
     names: tuple[Any, ...] | None
     index: Any
-    coarse: Array
+    single: Array  # the mask of the columns that came in single precision
+    coarse: Array  # of those that it has rounded, unless that is all and ``raw`` is single itself
     factors: tuple[Labels, ...]
     missing: Array
     drops: bool  # whether further rows may have missing values
@@ -226,6 +295,13 @@ class Data:
     def __post_init__(self) -> None:
         if not self.weights.any():
             raise ValueError("weights must not all be zero: at least one row has to count")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Hold the data once. Edits of a sparse matrix keep a copy of it."""
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        lead, *rest = self.raw.split()[0]
+        is_flat = isinstance(lead, Sparse) and not rest
+        return state | {"raw": Sparse(lead.sparse(), self.raw.dtype) if is_flat else self.raw}
 
     @cached_property
     def X(self) -> Matrix:
@@ -250,15 +326,16 @@ class Data:
         """The default rank threshold, as a share of a column's scale."""
         return NOISE * EPS * (COARSENESS if self.raw.dtype == np.float32 else 1)
 
-    @property
+    @cached_property
     def slack(self) -> Array:
         """What the rank rule adds to each column's scale, for how coarsely it was rounded."""
-        is_single = self.coarse | (self.raw.dtype == np.float32)
-        share = np.where(is_single, SINGLE_SHIFT_SHARE, SHIFT_SHARE)
-        slack = share * np.abs(self.shift) * np.sqrt(self.weights.sum())
-        if self.coarse.any():
-            slack = np.where(self.coarse, COARSENESS * (slack + self.weighted.scales), slack)
-        return slack
+        offsets = np.abs(self.shift) * np.sqrt(self.weights.sum())
+        if self.raw.dtype == np.float32:
+            return SINGLE_SHIFT_SHARE * offsets
+        coarse = self.coarse & (not self.ridge)  # which determines what rounding does not
+        return rule_scales(
+            self.weighted.scales * coarse if coarse.any() else 0 * offsets, offsets, coarse
+        )
 
     def new_rows(self, X: Any, *, copy: bool = False) -> Design:
         """Check further rows of ``X``."""
@@ -294,6 +371,9 @@ class Data:
             raw=Edited(self.raw, Edit(0, len(self.y) + np.arange(len(rows.y)), X.matrix)),
             y=np.append(self.y, rows.y),
             weights=np.append(self.weights, rows.weights),
+            single=self.single & X.single,
+            coarse=self.coarse
+            | rounded(X.matrix, self.single & X.single & (self.raw.dtype == float)),
             index=self.index.append(X.index_) if both else None,
             factors=tuple(map(Labels.extended, self.factors, rows.factors)),
             missing=np.append(self.missing, rows.missing),
@@ -310,7 +390,8 @@ def as_data(X: Any, y: Any, weights: Any, intercept: Any, absorb: Any, missing: 
     rows = as_rows(design._replace(index_=index), y, weights, absorb, drops)
     if rows.missing.all():
         raise ValueError("every row has a missing value: at least one row has to count")
-    raw = owned(design.matrix, "X")
+    raw, coarse = owned(design.matrix, "X"), rounded(design.matrix, design.single)
+    raw.dtype = raw.dtype if coarse.all() else np.dtype(float)  # that of the rank rule
     shifts = (intercept or rows.factors) and rows.weights.any()
     return Data(
         raw=raw,
@@ -321,7 +402,8 @@ def as_data(X: Any, y: Any, weights: Any, intercept: Any, absorb: Any, missing: 
         intercept=intercept and not rows.factors,
         names=design.names,
         index=index,
-        coarse=design.coarse,
+        single=design.single,
+        coarse=coarse & ~coarse.all(),
         factors=rows.factors,
         missing=rows.missing,
         drops=drops,

@@ -13,18 +13,17 @@ import scipy.sparse as sp
 from .._backends.base import AtASolver
 from .._backends.factorize import factorize
 from .._matrices.base import Matrix, selector
-from .._matrices.inputs import as_base
+from .._matrices.inputs import check_finite
 from .._matrices.passes import column_sums
 from .._matrices.patch import Edit
 from .._matrices.stacked import WithDamping
 from .._matrices.stored import Dense, Sparse
-from .._methods.dense import admit_dense
 from .._operators import MatrixOperator
 from .._pseudoinverse import SEED, resolve
 from .._solve import quantities
 from .._solve.editing import centered
 from .._solve.given import new_problem
-from .._solve.plan import SOLVES
+from .._solve.plan import FREE, SOLVES
 from .._solve.problem import Problem, Step
 from .._solve.quantities import GRAM, apply, find_rank, first_factor
 from .._solve.solve import FORWARD, solve
@@ -43,24 +42,27 @@ EXPLAINED = 1e-14
 SPANNED = 1e-11
 # More than this share of the constant, or of a scaled null vector, is never put down to rounding.
 SURE_SHARE = 1e-2
+PICKLED = "data", "is_default", "sums", "means", "level", "coef"
 
 
 def prepared(X: Matrix, like: Matrix, damp: float | None, backend: Callable[[Any], Any]) -> Problem:
     """Hand ``X`` to a backend, in the form that the data came in; a memory map stays on disk."""
-
-    def given(A: Matrix) -> Any:
-        if like.mapped:
-            return MatrixOperator(A, like.dtype)
-        return (A.sparse() if isinstance(like, Sparse) else A.dense()).astype(
-            like.dtype, copy=False
-        )
-
+    is_sparse, (_, n) = isinstance(like, Sparse), X.shape
     if backend is factorize:
-        matrix, dtype = as_base(given(X), admit_dense)
+        if not (like.mapped or isinstance(X, Sparse)):
+            X = Sparse(X.sparse(), like.dtype) if is_sparse else Dense(X.dense(), like.dtype)
+        check_finite(X, "X")
+        # A factor that is no larger than the data also serves the changes and diagnostics.
+        choice = FREE._replace(iterates=False) if n * n <= X.entries else FREE
         solves = SOLVES if damp is None else 1
-        return new_problem(matrix, dtype, damp=damp, solves=solves, seed=SEED)
+        return new_problem(X, like.dtype, choice, damp=damp, solves=solves, seed=SEED)
     system = X if damp is None else WithDamping(X, damp)  # a user's backend may need full rank
-    solver = backend(given(system))
+    if like.mapped:
+        solver = backend(MatrixOperator(system, like.dtype))
+    else:
+        solver = backend(
+            (system.sparse() if is_sparse else system.dense()).astype(like.dtype, copy=False)
+        )
     if not isinstance(solver, AtASolver):
         raise TypeError(f"backend must return an AtASolver, not {type(solver).__name__}")
     problem = resolve(solver)[0]
@@ -84,20 +86,49 @@ class Fitted:
     """
 
     effects: Effects | None = None
+    is_default = False  # whether the library has chosen the backend, and so can choose it again
 
-    def __init__(self, data: Data, base: Problem, sums: Array | None = None) -> None:
-        self.data, self.base, self.problem, self.weighted = data, base, base, data.weighted
+    def __init__(
+        self, data: Data, base: Problem, is_default: bool, sums: Array | None = None
+    ) -> None:
+        self.data, self.base, self.is_default = data, base, is_default
         self.means, self.level = np.zeros(data.raw.shape[1]), 0.0
         self.sums = sums  # two rows whose sum is uᵀ W^½ X, so that adding to it does not drift
-        if data.intercept or data.coarse.any():
-            u = data.u * data.intercept
-            if sums is None:
-                self.sums = sums = column_sums(base.matrix, Dense(u[:, None]))[None]
-            self.problem, self.means = centered(base, u, sums.sum(axis=0), data.slack)
         if data.intercept:
+            self.sums = (
+                column_sums(base.matrix, Dense(data.u[:, None]))[None] if sums is None else sums
+            )
+            self.means = self.sums.sum(axis=0) / accurate_sums(data.u**2)
             self.level = float(np.average(data.y, weights=data.weights))
-        self.target = data.y.astype(float) - self.level
         self.coef = self._solve(self.target)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the factors, which hold copies of the data, if they can be built again."""
+        state = vars(self).copy()
+        return {name: state[name] for name in PICKLED} if self.is_default else state
+
+    @cached_property
+    def base(self) -> Problem:
+        """That of a fit from a pickle."""
+        return prepared(self.data.weighted, self.data.raw.split()[0][0], self.data.damp, factorize)
+
+    @cached_property
+    def problem(self) -> Problem:
+        data, sums = self.data, self.means if self.sums is None else self.sums.sum(axis=0)
+        is_plain = not (data.intercept or data.slack.any())
+        return (
+            self.base
+            if is_plain
+            else centered(self.base, data.u * data.intercept, sums, data.slack)[0]
+        )
+
+    @cached_property
+    def weighted(self) -> Matrix:
+        return self.data.weighted
+
+    @cached_property
+    def target(self) -> Array:
+        return self.data.y.astype(float) - self.level
 
     def _solve(self, y: Array) -> Array:
         b = Dense((self.data.u * y)[:, None])
@@ -193,9 +224,11 @@ class Fitted:
         """Refit without some distinct, ascending rows."""
         data, base = self.data.without(rows), self.base
         if not data.shift_is_stale:  # new rows cannot make it so, as the old ones keep the spread
-            return Fitted(data, base.edited(Edit(0, rows), base.dtype))
+            return Fitted(data, base.edited(Edit(0, rows), base.dtype), self.is_default)
         data = replace(data, shift=find_shift(data.raw, data.weights))
-        return Fitted(data, Problem(data.weighted, base.plan, base.dtype, damp=data.damp))
+        return Fitted(
+            data, Problem(data.weighted, base.plan, base.dtype, damp=data.damp), self.is_default
+        )
 
     def extended(self, rows: Rows) -> Fitted:
         new, sums = weigh(shifted(rows.X.matrix, self.data.shift), rows.weights), None
@@ -204,7 +237,8 @@ class Fitted:
             high = accurate_sums(terms)
             sums = np.array([high, accurate_sums(np.vstack([terms, -high]))])
         edit = Edit(0, len(self.data.y) + np.arange(len(rows.y)), new)
-        return Fitted(self.data.extended(rows), self.base.edited(edit, rows.X.matrix.dtype), sums)
+        base = self.base.edited(edit, rows.X.matrix.dtype)
+        return Fitted(self.data.extended(rows), base, self.is_default, sums)
 
     def functionals(self, columns: Array) -> Array:
         """Return the vectors ``a`` for which ``aᵀβ`` is each estimate, up to the mean of ``y``."""

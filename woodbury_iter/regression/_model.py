@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -19,11 +19,10 @@ from .._support.linalg import Array
 from . import _influence as influence
 from ._absorbed import Absorbed
 from ._covariance import KINDS, Covariance
-from ._data import Data, as_data, as_rows, shifted
+from ._data import Data, as_columns, as_data, as_rows, shifted
 from ._fitted import Fitted, prepared
 from ._hat import Hat, hat_of
 from ._labels import Labels, as_labels
-from ._sizes import refuse_huge
 from ._summary import Summary
 
 
@@ -65,6 +64,15 @@ def fit(
     Model
         The fit, which can be changed and diagnosed.
 
+    Notes
+    -----
+    The rank rule judges each column at its own precision, and whole numbers as exact.
+
+    The absorbed factor with the most levels is eliminated exactly, and the others by conjugate
+    gradients, or by a factor if those are slow. If neither is accurate, as with extremely unequal
+    weights, it raises a `ConvergenceError`. ``X`` less the effects is dense, but a large sparse
+    ``X`` stays sparse if the factors besides the largest have at most 200 levels in all.
+
     Examples
     --------
     >>> from woodbury_iter.regression import fit
@@ -84,7 +92,8 @@ def model_of(data: Data, ridge: float, backend: Callable[[Any], AtASolver]) -> M
     data = replace(data, ridge=float(ridge))
     if data.factors:
         return Model(Absorbed(data, lambda X: prepared(X, X, data.damp, backend)))
-    return Model(Fitted(data, prepared(data.weighted, data.raw, data.damp, backend)))
+    base = prepared(data.weighted, data.raw, data.damp, backend)
+    return Model(Fitted(data, base, backend is factorize))
 
 
 class Model:
@@ -100,7 +109,7 @@ class Model:
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted, self._data = fitted, fitted.data
-        self._dtype = np.promote_types(fitted.base.dtype, fitted.data.y.dtype)
+        self._dtype = np.dtype(fitted.data.y.dtype if fitted.data.single.all() else float)
 
     def _read_only(self, values: Array) -> Array:
         result = values.astype(self._dtype, copy=False).view()
@@ -207,6 +216,11 @@ class Model:
         (k,) ndarray
             The prediction for each row.
 
+        Notes
+        -----
+        Here and in `extended`, factors are matched to the model's by name where both have names,
+        and otherwise by position. Labels in single precision match those in double.
+
         Examples
         --------
         >>> from woodbury_iter.regression import fit
@@ -298,35 +312,7 @@ class Model:
         return influence.loo_residuals(self._fitted, self._hat, self._leverage)
 
     def _columns(self, columns: Any) -> Array:
-        """Read ``columns`` as an index, or if it is no valid index as names."""
-        names, n = self._data.names or (), len(self.coef)
-        if columns is None or isinstance(columns, slice):
-            return as_index(columns or slice(None), n, "columns")
-        refuse_huge(columns, "columns")
-        given = [columns] if isinstance(columns, str) or not np.iterable(columns) else list(columns)
-        known = {name: j for j, name in enumerate(names)}
-        is_mask = all(isinstance(each, bool | np.bool_) for each in given)
-        unknown = [each for each in given if not isinstance(each, Hashable) or each not in known]
-        by_name = None if is_mask or unknown else [known[each] for each in given]
-        try:
-            positions = as_index(columns, n, "columns")
-        except (TypeError, ValueError):
-            if unknown and any(isinstance(each, str) for each in given):
-                raise ValueError(
-                    f"columns holds {unknown[0]!r}, which is no column name of X"
-                ) from None
-            if by_name is None:
-                raise
-        else:
-            if by_name and by_name != positions.tolist():
-                raise ValueError(
-                    "columns holds integers that pick other columns of X as names than as "
-                    "positions; pass a mask, such as X.columns.isin(names), or a slice"
-                )
-            return positions
-        if len(known) < len(names) and (twice := [name for name in given if names.count(name) > 1]):
-            raise ValueError(f"columns holds {twice[0]!r}, which names several columns of X")
-        return np.array(by_name)
+        return as_columns(columns, self._data.names, len(self.coef))
 
     def _groups(self, groups: Any, *, several: bool = False) -> list[Labels]:
         if groups is None:
@@ -347,6 +333,12 @@ class Model:
         -------
         (m,) ndarray
             How far each row's prediction follows its own ``y``, from 0 to 1.
+
+        Notes
+        -----
+        Sparse columns that are nearly, but not exactly, dependent are treated as dense ones. If
+        absorbed effects are nearly dependent, as when only a row of tiny weight links two sets of
+        levels, whatever needs the hat matrix raises a `LinAlgError`.
 
         Examples
         --------
@@ -393,6 +385,11 @@ class Model:
         -----
         Each row equals ``without(group).coef``, also where a group takes its own dummy
         with it. It is NaN if no row of positive weight would remain.
+
+        A group costs an eigendecomposition of its block of the hat matrix. It is refitted instead
+        if that is cheaper, if the update would lose digits, as when one of its rows dominates a
+        column, or with ``absorb`` if one of ``columns`` is not identified without it. Groups that
+        cross the largest factor need a second factorisation.
 
         Examples
         --------
@@ -442,7 +439,22 @@ class Model:
         -----
         The result is NaN for a coefficient that is not identified, without residual degrees
         of freedom, and in ``"HC3"`` for a coefficient that depends on a row of leverage 1.
-        It is NaN with a warning where the scores cancel, so that only rounding would be left.
+        It is NaN with a warning where the scores cancel, so that only rounding would be left,
+        as with two regions and period effects, or with clusters that are the cells of the design.
+        It is NaN too with a single cluster, where several clusterings give a negative variance,
+        and in the jackknife or ``"CRV3"`` for a coefficient that some refit does not identify.
+
+        A singleton is a row that is alone in a level of some absorbed factor. Removing one can
+        make another, so they are left out of the counts until none is left, and their levels with
+        them. They stay in the model, with residual 0 and leverage 1. A factor is nested if each
+        of its levels lies within one cluster, of any column of ``groups``. k clusterings take
+        2ᵏ − 1 sandwiches, and use the least of their G in all.
+
+        K counts the rank of the effects, where pyfixest counts levels, less one for each further
+        factor. So its errors are larger where effects are disconnected, or one factor is coarser
+        than another. The rank is exact for one or two factors. With more, levels that must have
+        equal effects are merged first. If over 1,000 levels then remain beside the largest factor,
+        K counts only the redundancy between pairs of factors, which is slightly conservative.
 
         Examples
         --------
@@ -502,6 +514,12 @@ class Model:
         Summary
             It prints as a table, and has ``names``, ``estimate``, ``error``, ``t``, ``p``,
             ``interval`` and ``to_frame()``. An intercept has the first row.
+
+        Notes
+        -----
+        R² is about the mean of ``y`` if the model can fit a constant, even if only by a column of
+        ones or a full set of dummies, and otherwise about zero. In an exact fit, the error of an
+        estimate that is zero is NaN, with a warning.
 
         Examples
         --------

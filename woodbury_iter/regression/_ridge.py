@@ -166,6 +166,9 @@ def choose_ridge(X: Any, y: Any, ridges: Any, **options: Any) -> RidgeChoice:
     A row that the fixed effects fit exactly, such as a singleton, cannot be predicted from the
     others, and is left out of every score. A ridge of 0 scores NaN if it makes another row so.
 
+    A ridge of 0 takes a fit of its own. So does one for which the decomposition cannot assure six
+    digits, as when the units of the columns differ by a factor of 10¹⁰.
+
     Examples
     --------
     >>> from woodbury_iter.regression import choose_ridge

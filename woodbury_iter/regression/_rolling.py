@@ -17,8 +17,7 @@ from .._matrices.inputs import as_count, as_flag
 from .._stream.triangles import MARGIN
 from .._support.linalg import EPS, Array, nonzero, qr_triangle
 from .._support.progress import tracked
-from ._data import Design, as_design, as_vector
-from ._running import scales_and_floor
+from ._data import Design, as_design, as_vector, rounded, rule_scales
 
 # Entries in a batch of factors: 8 MB.
 BATCH_ENTRIES = 2**20
@@ -90,10 +89,10 @@ def rolling(X: Any, y: Any, window: int, *, step: int = 1, intercept: bool = Tru
     )
 
 
-def _solve_by_svd(R: Array, C: Array, d: Array, floor: float) -> Array:
+def _solve_by_svd(R: Array, C: Array, d: Array) -> Array:
     """Return the least-norm solutions for a stack of triangles, whose scales ``d`` are columns."""
     U, sigma, Vh = np.linalg.svd(R / d.mT)
-    keep = kept(sigma, NOISE * EPS, floor)[..., None]
+    keep = kept(sigma, NOISE * EPS)[..., None]
     X = Vh.mT @ (keep * (U.mT @ C) / np.where(keep, sigma[..., None], 1)) / d
     # Project on the row space, in the user's units; sorting keeps its small rows accurate.
     order = np.argsort(-d, axis=-2)
@@ -119,7 +118,7 @@ class _Spans:
 class _Windows:
     def __init__(self, design: Design, y: Array, window: int, step: int, intercept: bool) -> None:
         X = design.matrix
-        self.coarse = np.pad(design.coarse, (int(intercept), 0))
+        self.coarse = np.pad(rounded(X, design.single), (int(intercept), 0))
         self.X, self.y, self.window, self.step, self.ones = X, y, window, step, int(intercept)
         self.width = self.ones + X.shape[1] + 1
         count = (len(y) - window) // step + 1
@@ -174,18 +173,15 @@ class _Windows:
         for each in halves:
             self._descend(each, half)
 
-    def _scales(self, spans: _Spans) -> tuple[Array, float]:
-        """Return each column's scale, and the rank rule's floor."""
+    def _scales(self, spans: _Spans) -> Array:
         sizes = np.hypot.reduce(spans.R[..., :-1], axis=1, keepdims=True)
         offsets = np.abs(spans.shift[..., :-1]) * np.sqrt(self.window)
-        scales, floor = scales_and_floor(sizes, offsets, self.coarse, self.X.dtype)
-        return nonzero(scales), floor
+        return nonzero(rule_scales(sizes, offsets, self.coarse))
 
     def _finish_by_update(self, spans: _Spans, length: int) -> Array:
         """Solve the spans whose core surely has full rank, and return their mask."""
-        p, extra = self.width - 1, (length - 1) * self.step
-        d, floor = self._scales(spans)
-        R, cut = spans.R[:, :p, :p] / d, MARGIN * max(NOISE * EPS * np.sqrt(p), floor)
+        p, extra, d = self.width - 1, (length - 1) * self.step, self._scales(spans)
+        R, cut = spans.R[:, :p, :p] / d, MARGIN * NOISE * EPS * np.sqrt(p)
         good = np.abs(R.diagonal(axis1=1, axis2=2)).min(axis=1) > cut
         R[~good] = np.eye(p)
         F = np.linalg.inv(R)
@@ -218,9 +214,8 @@ class _Windows:
 
     def _finish_by_svd(self, spans: _Spans) -> None:
         """Apply the rank rule to single windows. Below the ones, ``R`` is that of centred data."""
-        k, R = self.ones, spans.R
-        d, floor = self._scales(spans)
-        x = _solve_by_svd(R[:, k:-1, k:-1], R[:, k:-1, -1:], d[..., k:].mT, floor)
+        k, R, d = self.ones, spans.R, self._scales(spans)
+        x = _solve_by_svd(R[:, k:-1, k:-1], R[:, k:-1, -1:], d[..., k:].mT)
         level = (R[:, :k, -1:] - R[:, :k, k:-1] @ x) / R[:, :k, :1]
         self._store(spans, np.concatenate([level, x], axis=1).mT)
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._matrices.base import Matrix, blocks, selector
+from .._matrices.base import Matrix, selector
+from .._matrices.passes import gram_matrix, sparse_gram, triangle
 from .._matrices.stored import Sparse
-from .._sparse import sparsity
 from .._support import memory
 from .._support.linalg import EPS, Array, invert_triangle, nonzero, norm_bound, norms, qr_triangle
 from ._data import Data
@@ -47,29 +47,15 @@ class Spectrum(NamedTuple):
         return bool(self.error(1 / (self.squares.min(initial=np.inf) + ridge)) <= 1)
 
 
-def _blocks(A: Matrix) -> Iterator[tuple[Matrix, ...]]:
-    n = A.shape[1]
-    memory.require(40 * n * n, f"the hat matrix, with {n}×{n} arrays,", "fit less data")
-    return blocks(A, height=max(A.copy_height, 2 * n))
-
-
 def _gram(A: Matrix, basis: Array | None) -> tuple[Array, float]:
     """Return ``BᵀB`` for ``B = A basis``, and its `Spectrum.gram_error`."""
-    if isinstance(A, Sparse):
-        G = sparsity.gram(A.sparse()).toarray()
-    else:
-        G = np.asarray(sum(block.rmatmat(block.dense()) for (block,) in _blocks(A)))
+    n = A.shape[1]
+    memory.require(40 * n * n, f"the hat matrix, with {n}×{n} arrays,", "fit less data")
+    G = sparse_gram(A).toarray() if isinstance(A, Sparse) else gram_matrix(A)
     error = EPS * float(norms(G.reshape(-1, 1))[0]) / GRAM_TOLERANCE
     if not np.isfinite(error):
         raise np.linalg.LinAlgError("the Gram matrix overflows")
     return G if basis is None else basis.T @ G @ basis, error
-
-
-def _triangle(A: Matrix) -> Array:
-    R = np.zeros((A.shape[1], A.shape[1]))
-    for (block,) in _blocks(A):
-        R = qr_triangle(np.vstack([R, block.dense()]))
-    return R
 
 
 def spectra(A: Matrix, basis: Array | None = None) -> Iterator[Spectrum]:
@@ -78,7 +64,7 @@ def spectra(A: Matrix, basis: Array | None = None) -> Iterator[Spectrum]:
         G, error = _gram(A, basis)
         squares, vectors = np.linalg.eigh(G)
         yield Spectrum(np.maximum(squares, 0), vectors, error, 0.0, GRAM_TOLERANCE)
-    R = _triangle(A)
+    R = triangle(A)
     _, sigma, Vt = np.linalg.svd(R if basis is None else R @ basis, full_matrices=False)
     error = EPS * float(norms(R.reshape(-1, 1))[0]) / QR_TOLERANCE
     yield Spectrum(sigma**2, Vt.T, 0.0, error, QR_TOLERANCE)
@@ -104,4 +90,4 @@ def inverse_root(A: Matrix, basis: Array, ridge: float) -> Array:
         T = invert_triangle(np.linalg.cholesky(G + ridge * unit).T)
         if error * norm_bound(T) ** 2 <= 1:
             return T
-    return invert_triangle(qr_triangle(np.vstack([_triangle(A) @ basis, ridge**0.5 * unit])))
+    return invert_triangle(qr_triangle(np.vstack([triangle(A) @ basis, ridge**0.5 * unit])))
