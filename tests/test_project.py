@@ -13,8 +13,8 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = Path(woodbury_iter.__file__).parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = (
-    "_support _matrices _methods _problem _backends _operators _pseudoinverse _regularization "
-    "_stream edits optimize regression sklearn distributed __init__"
+    "_support _matrices _factors _sparse _methods _solve _backends _operators _pseudoinverse _core "
+    "_regularization _stream edits scan optimize regression sklearn distributed __init__"
 )
 
 
@@ -38,7 +38,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    "module", ["", ".edits", ".optimize", ".regression", ".sklearn", ".distributed"]
+    "module", ["", ".edits", ".scan", ".optimize", ".regression", ".sklearn", ".distributed"]
 )
 def test_every_public_name_is_in_the_api_page(module):
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
@@ -57,3 +57,14 @@ def test_imports_run_one_way():
                 names = [node.module] if node.module else [alias.name for alias in node.names]
                 for name in names:
                     assert order.index(name.split(".")[0]) < order.index(parts[0]), (path, name)
+
+
+def test_applications_reach_the_core_through_one_interface():
+    order = LAYERS.split()
+    hidden = set(order[: order.index("_core")]) - {"_support", "_matrices", "_sparse"}
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        if parts[0] in order[order.index("_core") + 1 : -2]:
+            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                    assert (node.module or "").split(".")[0] not in hidden, (path, node.module)

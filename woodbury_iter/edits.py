@@ -16,10 +16,16 @@ array([2., 3.])
 from collections.abc import Callable
 from typing import Any
 
-from ._pseudoinverse import PseudoinverseUpdate, resolve
-from ._solve import editing
-from ._solve.editing import appended, deleted, replaced, scaled
-from ._solve.problem import Problem
+from ._core import (
+    Problem,
+    PseudoinverseUpdate,
+    appended,
+    deleted,
+    editing,
+    replaced,
+    resolve,
+    scaled,
+)
 
 __all__ = [
     "append_columns",

@@ -21,14 +21,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import edits
+from ._core import Batches, Candidates, PseudoinverseUpdate, _as_rows, find_rank
 from ._matrices.base import Matrix, selector
 from ._matrices.inputs import as_count, as_factors, as_index, as_right_side, check_finite
 from ._matrices.owned import owned
 from ._matrices.stored import Sparse
-from ._pseudoinverse import PseudoinverseUpdate
-from ._solve.candidates import Batches, Candidates
-from ._solve.editing import _as_rows
-from ._solve.quantities import find_rank
 from ._support.caching import Snapshot, cached_property
 from ._support.linalg import Array, norms
 from ._support.progress import tracked

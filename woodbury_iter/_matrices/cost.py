@@ -7,7 +7,7 @@ constants are rounded from profiles of the benchmarks ``loops`` and ``sparse``.
 
 from typing import NamedTuple
 
-from .._matrices.base import Matrix
+from .base import Matrix
 
 # A flop of a dense factorisation or matrix product.
 DENSE_FLOP = 0.03

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._backends.base import problem_of
+from .._core import problem_of
 from .._matrices import inputs
 from .._matrices.base import Matrix
 from .._matrices.real_form import RealForm, form_of

@@ -8,12 +8,11 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from .._factors.rank_rule import noise_level
+from .._core import lstsq, noise_level
 from .._matrices.base import Matrix, selector
 from .._matrices.passes import triangle
 from .._matrices.stored import Dense
 from .._matrices.updated import LowRank, plus
-from .._pseudoinverse import lstsq
 from .._support.linalg import Array, adjoint, nonzero, norms
 from .family import SPREAD, Family, Point, length, padded
 

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core import MatrixOperator, lstsq
 from .._matrices.base import Matrix
-from .._operators import MatrixOperator
-from .._pseudoinverse import lstsq
 from .._support.linalg import Array, adjoint, double, norms
 
 # The span reaches this factor below the generalised singular values, or beyond the ratios of column

@@ -10,11 +10,8 @@ import numpy as np
 from scipy.linalg import solveh_banded
 from scipy.sparse.linalg import LinearOperator
 
-from .._backends.iterative import LSQR
-from .._factors.krylov import golub_kahan
+from .._core import LSQR, MatrixOperator, golub_kahan, lstsq
 from .._matrices.base import Matrix
-from .._operators import MatrixOperator
-from .._pseudoinverse import lstsq
 from .._support.linalg import EPS, Array, double, inner, nonzero, probes
 from .._support.results import ConvergenceError
 from .family import Family, Point, decay, length, padded

@@ -16,12 +16,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from .._backends.factorize import factorize
-from .._backends.sparse import SparseQR
+from .._core import PseudoinverseUpdate, SparseQR, best_effort, factorize, lstsq
 from .._matrices.base import Matrix, selector
 from .._matrices.stored import Sparse
 from .._matrices.updated import factors, split_sparse
-from .._pseudoinverse import PseudoinverseUpdate, best_effort, lstsq
 from .._sparse import sparsity
 from .._sparse.analysis import analyse
 from .._sparse.selected import SelectedInverse, shallow_order

@@ -18,10 +18,9 @@ import numpy as np
 from scipy.linalg import LinAlgWarning
 from scipy.sparse.linalg import LinearOperator
 
-from .._factors.rank_rule import ENTRY_ROUNDING, GAP, NOISE
+from .._core import ENTRY_ROUNDING, GAP, NOISE, HermitianOperator
 from .._matrices.inputs import as_array, as_count, as_damping, as_number, as_right_side, floating
 from .._matrices.passes import LARGEST_WHOLE, MIN_HEIGHT, qr_add_rows
-from .._operators import HermitianOperator
 from .._support import memory, storage
 from .._support.linalg import EPS, Array, double, fill_zeros, largest, norms
 from .._support.results import ConvergenceError, Solution, warn

@@ -16,7 +16,7 @@ import scipy.linalg
 from scipy.linalg.blas import dnrm2, dznrm2
 from scipy.linalg.lapack import dtrtrs, ztrtrs
 
-from .._factors.rank_rule import kept
+from .._core import kept
 from .._matrices.passes import qr_add_rows
 from .._support.linalg import (
     EPS,

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._factors.rank_rule import NOISE
+from .._core import NOISE
 from .._support.linalg import EPS, TINY, Array, norms
 from .triangles import add_weighted_rows, vector_norm
 

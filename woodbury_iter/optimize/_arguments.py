@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._backends.base import problem_of
+from .._core import problem_of
 from .._matrices.base import Matrix
 from .._matrices.inputs import as_array, as_base, as_count, as_matrix, as_right_side, check_finite
 from .._matrices.real_form import RealForm, form_of

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._core import best_effort
 from .._matrices.inputs import as_count
-from .._pseudoinverse import best_effort
 from .._support.linalg import Array, nonzero
 from ._minima import are_distinct, is_minimum
 from ._model import FIRST_DAMPING, Model

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._pseudoinverse import PseudoinverseUpdate, best_effort, pseudoinverse_like
+from .._core import PseudoinverseUpdate, best_effort, pseudoinverse_like
 from .._support.linalg import EPS, Array, nonzero
 from ._lawson_hanson import bounded
 from ._linear import lsq_linear

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._core import MatrixOperator
 from .._matrices.base import Matrix
-from .._operators import MatrixOperator
 from .._support.linalg import Array, norms
 from .._support.progress import tracked
 from ._arguments import as_limit, as_system, as_values, require_real

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._core import pseudoinverse_like
 from .._matrices.inputs import as_number, check_choice
-from .._pseudoinverse import pseudoinverse_like
 from .._support.linalg import EPS
 from ._arguments import as_limit
 from ._levenberg_marquardt import Stopping, levenberg_marquardt

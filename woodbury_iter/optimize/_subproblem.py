@@ -16,14 +16,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._core import FORWARD, MatrixOperator, PseudoinverseUpdate, apply, resolve
 from .._matrices.base import Matrix, selector
 from .._matrices.stacked import Stacked, padded
 from .._matrices.stored import Sparse
 from .._matrices.updated import LowRank, Sum, split_sparse
-from .._operators import MatrixOperator
-from .._pseudoinverse import PseudoinverseUpdate, resolve
-from .._solve.quantities import apply
-from .._solve.solve import FORWARD
 from .._support.linalg import Array, double
 from .._support.results import ConvergenceError
 from ..edits import append_columns, delete_columns

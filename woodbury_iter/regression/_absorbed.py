@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._core import Problem
 from .._matrices.base import Matrix
 from .._matrices.stored import Dense, Sparse
 from .._matrices.updated import LowRank, plus
-from .._solve.problem import Problem
 from .._sparse.projector import eliminated
 from .._support import memory
 from .._support.caching import cached_property

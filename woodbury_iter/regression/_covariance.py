@@ -12,7 +12,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .._factors.rank_rule import NOISE
+from .._core import NOISE
 from .._matrices.base import selector
 from .._support import memory
 from .._support.caching import cached_property

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._factors.rank_rule import ENTRY_ROUNDING, NOISE
+from .._core import ENTRY_ROUNDING, NOISE
 from .._matrices import frames
 from .._matrices.base import Matrix, selector
 from .._matrices.edited import Edited

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from .._factors.krylov import conjugate_gradients
+from .._core import conjugate_gradients
 from .._matrices.base import selector
 from .._sparse import sparsity
 from .._support.caching import cached_property

@@ -10,24 +10,33 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._backends.base import AtASolver
-from .._backends.factorize import factorize
+from .._core import (
+    FORWARD,
+    FREE,
+    GRAM,
+    SEED,
+    SOLVES,
+    AtASolver,
+    MatrixOperator,
+    Problem,
+    Request,
+    Step,
+    apply,
+    centered,
+    factorize,
+    find_rank,
+    first_factor,
+    new_problem,
+    quantities,
+    resolve,
+    solve,
+)
 from .._matrices.base import Matrix, selector
 from .._matrices.inputs import check_finite
 from .._matrices.passes import column_sums
 from .._matrices.patch import Edit
 from .._matrices.stacked import WithDamping
 from .._matrices.stored import Dense, Sparse
-from .._operators import MatrixOperator
-from .._pseudoinverse import SEED, resolve
-from .._solve import quantities
-from .._solve.editing import centered
-from .._solve.given import new_problem
-from .._solve.plan import FREE, SOLVES
-from .._solve.problem import Problem, Step
-from .._solve.quantities import GRAM, apply, find_rank, first_factor
-from .._solve.solve import FORWARD, solve
-from .._solve.watch import Request
 from .._support.caching import cached_property
 from .._support.linalg import Array, accurate_sums, nonzero, norms, probes
 from ._data import Data, Rows, find_shift, shifted, weigh

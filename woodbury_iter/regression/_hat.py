@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._core import squares, whitener
 from .._matrices.base import Matrix, blocks, selector
 from .._matrices.stacked import WithDamping
 from .._matrices.stored import Sparse
-from .._solve.leverage import squares, whitener
 from .._sparse.projector import SparseProjector
 from .._support.caching import cached_property
 from .._support.linalg import EPS, Array, nonzero, norms

@@ -8,11 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.base import AtASolver
-from .._backends.factorize import factorize
+from .._core import AtASolver, factorize, known_rank
 from .._matrices import frames
 from .._matrices.inputs import as_index, as_number, check_choice
-from .._solve.solve import known_rank
 from .._support import memory
 from .._support.caching import cached_property
 from .._support.linalg import Array

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._factors.rank_rule import NOISE, kept
+from .._core import NOISE, kept
 from .._matrices.inputs import as_count, as_flag
 from .._stream.triangles import MARGIN
 from .._support.linalg import EPS, Array, nonzero, qr_triangle

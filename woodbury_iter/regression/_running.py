@@ -6,7 +6,7 @@ from copy import copy
 
 import numpy as np
 
-from .._factors.rank_rule import NOISE
+from .._core import NOISE
 from .._matrices.base import blocks
 from .._matrices.passes import MIN_HEIGHT
 from .._stream.triangles import invert, with_constraints
