@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ._factors.product_form import Core
+from ._factors.maps import Core
 from ._matrices.base import Matrix
 from ._matrices.inputs import as_array, as_right_side, refuse_masked
 from ._matrices.real_form import NATIVE, RealForm
@@ -19,11 +19,9 @@ from ._support.linalg import Array, Map
 class BlockOperator(LinearOperator):
     """An operator given by two functions that check and accept any vector or block."""
 
-    def _forward(self, x: Any) -> Array:
-        raise NotImplementedError
-
-    def _backward(self, y: Any) -> Array:
-        raise NotImplementedError
+    def __init__(self, shape: tuple[int, int], dtype: Any, forward: Map, backward: Map) -> None:
+        super().__init__(dtype=dtype, shape=shape)
+        self._forward, self._backward = forward, backward
 
     def dot(self, x: Any) -> Any:
         # SciPy would drop a mask, compute a Dask array, and name no argument in its errors.
@@ -69,10 +67,16 @@ class BlockOperator(LinearOperator):
         return _Adjoint(self)
 
     def _transpose(self) -> LinearOperator:
-        return _Transpose(self) if self.dtype.kind == "c" else self._adjoint()
+        if self.dtype.kind != "c":
+            return self._adjoint()
+        products = (
+            partial(_conjugated, self._backward, "c"),
+            partial(_conjugated, self._forward, "b"),
+        )
+        return BlockOperator(self.shape[::-1], self.dtype, *products)
 
 
-def _on_stack(function: Callable[[Any], Array], X: Any) -> Array:
+def _on_stack(function: Map, X: Any) -> Array:
     """Apply to a vector, a block, or a stack of blocks as one wide block."""
     if sp.issparse(X) or getattr(X, "ndim", 0) <= 2:
         return function(X)
@@ -81,22 +85,22 @@ def _on_stack(function: Callable[[Any], Array], X: Any) -> Array:
     return np.moveaxis(Y.reshape(len(Y), *columns.shape[1:]), 0, -2)
 
 
-def _on_vectors(function: Callable[[Any], Array], x: Any, length: int) -> Array:
+def _on_vectors(function: Map, x: Any, length: int) -> Array:
     if x.ndim == 1 or x.shape == (length, 1):
         return function(x)
     return _on_stack(function, x[..., None])[..., 0]
 
 
+def _conjugated(function: Map, name: str, x: Any) -> Array:
+    return function(as_array(x, name).conj()).conj()
+
+
 class _Adjoint(BlockOperator):
     def __init__(self, operator: BlockOperator) -> None:
-        super().__init__(dtype=operator.dtype, shape=operator.shape[::-1])
+        super().__init__(
+            operator.shape[::-1], operator.dtype, operator._backward, operator._forward
+        )
         self._operator = operator
-
-    def _forward(self, x: Any) -> Array:
-        return self._operator._backward(x)
-
-    def _backward(self, y: Any) -> Array:
-        return self._operator._forward(y)
 
     def _adjoint(self) -> LinearOperator:
         return self._operator
@@ -105,72 +109,29 @@ class _Adjoint(BlockOperator):
         return f"{self._operator!r}.H"
 
 
-class _Transpose(BlockOperator):
-    def __init__(self, operator: BlockOperator) -> None:
-        super().__init__(dtype=operator.dtype, shape=operator.shape[::-1])
-        self._operator = operator
-
-    def _forward(self, x: Any) -> Array:
-        return self._operator._backward(as_array(x, "c").conj()).conj()
-
-    def _backward(self, y: Any) -> Array:
-        return self._operator._forward(as_array(y, "b").conj()).conj()
-
-
 class HermitianOperator(BlockOperator):
-    def __init__(self, function: Callable[[Any], Array], n: int, dtype: np.dtype[Any]) -> None:
-        super().__init__(dtype=dtype, shape=(n, n))
-        self._function = function
-
-    def _forward(self, x: Any) -> Array:
-        return self._function(x)
-
-    def _backward(self, y: Any) -> Array:
-        return self._function(y)
+    def __init__(self, function: Map, n: int, dtype: np.dtype[Any]) -> None:
+        super().__init__((n, n), dtype, function, function)
 
     def _adjoint(self) -> LinearOperator:
         return self
 
 
+def _product(core: Core, dtype: np.dtype[Any], form: RealForm, axis: int, x: Any) -> Array:
+    X, ndim = as_right_side(x, "x", form.shape(core)[axis])
+    X = form.inward(X, axis)
+    if isinstance(core, Matrix):
+        core.check_unchanged()
+    Y = (core.matmat if axis else core.rmatmat)(X.dense())
+    Y = Y.astype(np.result_type(dtype, X.dtype), copy=False)
+    return form.join(Y[:, 0] if ndim == 1 else Y, 1 - axis)
+
+
 class MatrixOperator(BlockOperator):
-    """A `Matrix` as users see it. Backends unwrap it, and so can still read its rows."""
+    """One of our maps as users see it. Backends unwrap a `Matrix`, and so can read its rows."""
 
-    def __init__(self, matrix: Matrix, dtype: np.dtype[Any], form: RealForm = NATIVE) -> None:
-        super().__init__(dtype=form.dtype(dtype), shape=form.shape(matrix))
-        self._matrix, self._dtype, self._form = matrix, dtype, form
-        if not form.parts:
-            self._as_matrix = matrix
-
-    def _product(self, product: Callable[[Array], Array], axis: int, x: Any) -> Array:
-        X, ndim = as_right_side(x, "x", self.shape[axis])
-        X = self._form.inward(X, axis)
-        self._matrix.check_unchanged()
-        Y = product(X.dense()).astype(np.result_type(self._dtype, X.dtype), copy=False)
-        return self._form.join(Y[:, 0] if ndim == 1 else Y, 1 - axis)
-
-    def _forward(self, x: Any) -> Array:
-        return self._product(self._matrix.matmat, 1, x)
-
-    def _backward(self, y: Any) -> Array:
-        return self._product(self._matrix.rmatmat, 0, y)
-
-
-class MapOperator(BlockOperator):
-    """A map into the space of the unknowns, and from it too if ``square``."""
-
-    def __init__(self, core: Core, dtype: np.dtype[Any], form: RealForm, square: bool) -> None:
-        self._core, self._forms = core, (form if square else NATIVE, form)
-        n = core.shape[0] // (form.parts or (1, 1))[1]
-        super().__init__(dtype=form.dtype(dtype), shape=(n, n if square else core.shape[1]))
-
-    def _product(self, product: Map, backward: bool, x: Any) -> Array:
-        X, ndim = as_right_side(x, "x", self.shape[not backward])
-        Y = product(self._forms[backward].split(X.dense(), 1))
-        Y = self._forms[not backward].join(Y[:, 0] if ndim == 1 else Y, 1)
-        return Y.astype(np.result_type(self.dtype, X.dtype), copy=False)
-
-    def _forward(self, x: Any) -> Array:
-        return self._product(self._core.apply, False, x)
-
-    def _backward(self, y: Any) -> Array:
-        return self._product(self._core.apply_adjoint, True, y)
+    def __init__(self, core: Core, dtype: np.dtype[Any], form: RealForm = NATIVE) -> None:
+        products = (partial(_product, core, dtype, form, axis) for axis in (1, 0))
+        super().__init__(form.shape(core), form.dtype(dtype), *products)
+        if isinstance(core, Matrix) and not form.parts:
+            self._as_matrix = core

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ._backends.base import problem_of
-from ._factors.product_form import Mapped
+from ._factors.maps import hermitian
 from ._matrices.inputs import (
     as_base,
     as_block,
@@ -29,7 +29,7 @@ from ._matrices.operator import check_rtol
 from ._matrices.owned import owned
 from ._matrices.stored import Dense
 from ._methods.dense import admit_dense
-from ._operators import BlockOperator, HermitianOperator, MapOperator, MatrixOperator
+from ._operators import BlockOperator, HermitianOperator, MatrixOperator
 from ._solve import quantities
 from ._solve.correction import correction
 from ._solve.given import checked_block, gram_solve, new_problem, solve_block
@@ -87,6 +87,13 @@ def _route(problem: Problem, refine: bool, is_adjoint: bool = False) -> tuple[Pr
     if refine:
         return problem, ADJOINT if is_adjoint else FORWARD
     return problem.derive(unrefined), ONCE_ADJOINT if is_adjoint else ONCE
+
+
+@counted
+def _apply(problem: Problem, rtol: float, refine: bool, is_adjoint: bool, value: Any) -> Array:
+    problem, operation = _route(problem, refine, is_adjoint)
+    B, ndim = checked_block(problem, value, "c" if is_adjoint else "b", operation.takes)
+    return solve_block(problem, operation, B, ndim, Request(rtol, is_judged=True)).x
 
 
 def _damped(problem: Problem, damp: Any) -> Problem:
@@ -171,7 +178,8 @@ class PseudoinverseUpdate(BlockOperator):
         self._adopt(_damped(problem, damp), rtol, refine)
 
     def _adopt(self, problem: Problem, rtol: float, refine: bool, lazy: bool = False) -> None:
-        super().__init__(dtype=problem.plan.form.dtype(problem.dtype), shape=problem.shape[::-1])
+        products = (partial(_apply, problem, rtol, refine, each) for each in (False, True))
+        super().__init__(problem.shape[::-1], problem.plan.form.dtype(problem.dtype), *products)
         self._problem, self._rtol, self._refine = problem, rtol, refine
         _check_rtol(problem, rtol)
         if not lazy and (refine or problem.plan.own.is_direct):  # the paper's formula needs none
@@ -182,18 +190,6 @@ class PseudoinverseUpdate(BlockOperator):
         operator = cls.__new__(cls)
         operator._adopt(problem, rtol, refine)
         return operator
-
-    @counted
-    def _apply(self, value: Any, name: str, is_adjoint: bool) -> Array:
-        problem, operation = _route(self._problem, self._refine, is_adjoint)
-        B, ndim = checked_block(problem, value, name, operation.takes)
-        return solve_block(problem, operation, B, ndim, Request(self._rtol, is_judged=True)).x
-
-    def _forward(self, x: Any) -> Array:
-        return self._apply(x, "b", is_adjoint=False)
-
-    def _backward(self, y: Any) -> Array:
-        return self._apply(y, "c", is_adjoint=True)
 
     @counted
     def solve(
@@ -375,8 +371,8 @@ class PseudoinverseUpdate(BlockOperator):
         problem = self._problem
         if (M := quantities.preconditioner(problem)) is None:
             return None
-        n = problem.matrix.shape[1]
-        return MapOperator(Mapped((n, n), M, M), problem.dtype, problem.plan.form, square=True)
+        core = hermitian(problem.matrix.shape[1], M)
+        return MatrixOperator(core, problem.dtype, problem.plan.form.of_unknowns(square=True))
 
     @property
     def inverse_factor(self) -> LinearOperator | None:
@@ -395,7 +391,7 @@ class PseudoinverseUpdate(BlockOperator):
         """
         problem = self._problem
         F = quantities.freshest(problem, attrgetter("inverse_factor"))
-        return None if F is None else MapOperator(F, problem.dtype, problem.plan.form, square=False)
+        return F and MatrixOperator(F, problem.dtype, problem.plan.form.of_unknowns(square=False))
 
     def logdet(self) -> float:
         """Return ``log det(ÂᴴÂ)``, damping included, to an absolute error of O(n ε κ²).

@@ -70,4 +70,4 @@ def test_an_exchange_swaps_directions_and_has_an_adjoint(given, monkeypatch):
     Q = np.linalg.qr(W, mode="complete")[0]
     assert len(exchanged.factors) == 1
     assert_allclose(exchanged.dense(), np.hstack([B @ Q[:, R:], X]), atol=1e-13)
-    assert_allclose(exchanged.apply_adjoint(np.eye(M)), H(exchanged.dense()), atol=1e-13)
+    assert_allclose(exchanged.rmatmat(np.eye(M)), H(exchanged.dense()), atol=1e-13)

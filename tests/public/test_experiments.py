@@ -145,6 +145,6 @@ def test_what_cannot_precondition_says_what_to_pass(rng):
     for factor in splu(G), spilu(G):
         with pytest.raises(TypeError, match=r"preconditioner=factor\.solve"):
             LSQR(A, preconditioner=factor)
-    with pytest.raises(ConvergenceError, match="positive definite.*IncompleteCholesky"):
+    with pytest.raises(ConvergenceError, match=r"positive definite.*IncompleteCholesky"):
         lstsq(LSQR(A, preconditioner=np.negative, gtol=1e-6), b)
     assert "the whole matrix" in repr(LSQR(A, preconditioner=Sketch()))

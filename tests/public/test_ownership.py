@@ -59,7 +59,7 @@ def test_a_memory_map_that_has_changed_is_refused(rng, tmp_path):
     A[:] = random(rng, 50, 4)
     solver = factorize(A)
     A[17, 2] += 1e-6
-    with pytest.raises(ValueError, match="A has changed since it was passed.*memory map"):
+    with pytest.raises(ValueError, match=r"A has changed since it was passed.*memory map"):
         lstsq(solver, random(rng, 50))
 
 

@@ -52,8 +52,8 @@ class SparseQR(Solver):
     """Backend by sparse QR factorisation, which does not square the condition number.
 
     It suits sparse ``A`` that is ill-conditioned or has heavy rows, of any shape and rank. It
-    typically takes two to five times as long as `SparseCholesky`. A few dense rows are split off and
-    handled as an update.
+    typically takes two to five times as long as `SparseCholesky`. A few dense rows are split off
+    and handled as an update.
 
     Parameters
     ----------

@@ -22,7 +22,8 @@ from .._support.linalg import EPS, Array, Map
 from .._support.results import CheckFailed
 from .estimate import Sensitivity
 from .krylov import Iterate, Krylov, lsqr
-from .product_form import Core, Outer, ProductForm
+from .maps import Core, Outer
+from .product_form import ProductForm
 from .rank_rule import ENTRY_ROUNDING, noise_level
 
 DOUBLE_RTOL, SINGLE_RTOL = 1e-12, 1e-5
@@ -198,7 +199,7 @@ class Factor(Snapshot, ABC):
 
     def null_part(self, X: Array) -> Array | None:
         """Project onto the null space, if the factor can do that without a solve."""
-        return None if (N := self.null_space) is None else N.apply(N.apply_adjoint(X))
+        return None if (N := self.null_space) is None else N.matmat(N.rmatmat(X))
 
     @property
     def is_fresh(self) -> bool:

@@ -39,9 +39,9 @@ def append_columns(
     if not in_safe_range(size[scales[n:] > 0]):
         raise CheckFailed("the square of a new column is out of range")
     size = nonzero(size)
-    factor, W = factor.rescaled(scales[:n]), factor.F.apply_adjoint(AhC / size)
+    factor, W = factor.rescaled(scales[:n]), factor.F.rmatmat(AhC / size)
     squares, T = eigh(ChC / size / size[:, None] - adjoint(W) @ W)
-    X = np.concatenate([-factor.F.apply(W), np.diag(1 / size)]) @ T
+    X = np.concatenate([-factor.F.matmat(W), np.diag(1 / size)]) @ T
     # The overlap of A X with A F is this much, and its own Gram matrix is off by as much.
     overlap = norms(W @ T)
     error = factor.nonorthogonality * overlap + 2 * eps * (factor.scaled_norm + 1)
@@ -75,8 +75,8 @@ def delete_columns(
     E[columns, np.arange(r)] = 1
     kept, pairs = np.delete(np.arange(n), columns), []
     for B in factor.F, factor.N:
-        pairs.append((B, Reflector(B.apply_adjoint(E))))
-    X = np.concatenate([B.apply(out.leading()) for B, out in pairs], axis=1)
+        pairs.append((B, Reflector(B.rmatmat(E))))
+    X = np.concatenate([B.matmat(out.leading()) for B, out in pairs], axis=1)
     size = nonzero(norms(d * X))
     Q, R = np.linalg.qr(adjoint(X[columns] / size), mode="complete")
     F, N = (B.exchange(out).select(kept) for B, out in pairs)

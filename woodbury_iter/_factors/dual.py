@@ -13,11 +13,9 @@ those columns in ``C``, put ``Y = S⁺C`` and ``Z = C − S Y``. The unknowns of
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._matrices.base import Matrix, residual, selector
 from .._matrices.change import Change
@@ -32,7 +30,8 @@ from .._support.results import CheckFailed
 from .base import Correction, Factor, Goal
 from .estimate import Sensitivity
 from .krylov import Iterate
-from .product_form import Core, Mapped, ProductForm
+from .maps import Core, Product, Stored, hermitian, over, transposed
+from .product_form import ProductForm
 from .qr import factor_by_qr
 from .refinement import Answer, refine
 from .truncation import Kept, apply_rank_rule
@@ -294,15 +293,8 @@ class Dual(Factor):
         if self.tall.inverse_factor is None:
             return None
         n = self.matrix.shape[1]
-        others = selector(np.delete(np.arange(n), self._columns), n)
-        shape = n, self.rank
-        return Mapped(shape, partial(self._factor, others), partial(self._factor_adjoint, others))
-
-    def _factor(self, others: sp.csr_array, Y: Array) -> Array:
-        split = others.shape[0]
-        X = self._inverse_root(others.T @ Y[:split]) / self._rest.damp[:, None]
-        return others.T @ (others @ X) + self._eliminated.W @ Y[split:]
-
-    def _factor_adjoint(self, others: sp.csr_array, X: Array) -> Array:
-        Y = self._inverse_root(others.T @ (others @ X) / self._rest.damp[:, None])
-        return np.concatenate([others @ Y, adjoint(self._eliminated.W) @ X])
+        others = Stored(selector(np.delete(np.arange(n), self._columns), n))
+        root = over(self._rest.damp), hermitian(n, self._inverse_root), transposed(others)
+        return ProductForm(Product(transposed(others), others, *root)).exchange(
+            X=self._eliminated.W
+        )

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import partial, reduce
 from math import sqrt
-from typing import Any, Protocol
+from operator import iadd, methodcaller
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._matrices.base import Matrix, blocks
 from .._matrices.stored import Dense
-from .._support.linalg import Array, double
+from .._support.linalg import Array, Map
 
 # Entries in a column of a sparse sign embedding; eight are enough even for coherent matrices.
 SPARSITY = 8
@@ -24,111 +26,78 @@ CHEAP_COLUMNS, EXTRA_ROWS = 1000, 16
 DRAWS = 3
 
 
-@dataclass(frozen=True)
-class _Identity:
-    def apply(self, matrix: Matrix) -> Array:
-        return matrix.dense()
+# Multiplies a matrix by a random ``S``, which is the same each time.
+Embedding: TypeAlias = Callable[[Matrix], Array]
+Seed: TypeAlias = tuple[int, int]
 
 
-@dataclass(frozen=True)
-class _Random:
-    size: int
-    seed: tuple[int, int]
-    n: int
-
-    def _by_columns(self, matrix: Matrix) -> Array:
-        m, n = matrix.shape
-        groups = np.array_split(np.arange(n), min(1 + m * n // SKETCH_BLOCK, n))
-        return np.hstack([self._of_dense(matrix.columns(group)) for group in groups])
-
-    def _of_dense(self, X: Array) -> Array:
-        return self.apply(Dense(X))
-
-    def _height(self) -> int:
-        raise NotImplementedError
-
-    def _draw(self, rng: np.random.Generator, height: int) -> Any:
-        """Return the next ``height`` columns of the embedding."""
-        raise NotImplementedError
-
-    def apply(self, matrix: Matrix) -> Array:
-        if not matrix.explicit:
-            return self._by_columns(matrix)
-        rng = np.random.default_rng(self.seed)
-        total = np.zeros((self.size, matrix.shape[1]), double(matrix.dtype))
-        for (block,) in blocks(matrix, height=self._height()):
-            total += block.premultiply(self._draw(rng, block.shape[0]))
-        return total
+def _by_columns(embed: Map, matrix: Matrix) -> Array:
+    m, n = matrix.shape
+    groups = np.array_split(np.arange(n), min(1 + m * n // SKETCH_BLOCK, n))
+    return np.hstack([embed(matrix.columns(group)) for group in groups])
 
 
-class _SparseSign(_Random):
+def _by_blocks(draw: Callable[..., Any], height: int, seed: Seed, matrix: Matrix) -> Array:
+    """``draw(rng, count)`` returns the next columns of the embedding."""
+    if not matrix.explicit:
+        return _by_columns(lambda X: _by_blocks(draw, height, seed, Dense(X)), matrix)
+    rng, parts = np.random.default_rng(seed), blocks(matrix, height=height)
+    return reduce(iadd, (block.premultiply(draw(rng, block.shape[0])) for (block,) in parts))
+
+
+def _sparse_sign(size: int, seed: Seed, matrix: Matrix) -> Array:
     """In each column, one random sign in each of SPARSITY bands of rows."""
+    k = min(SPARSITY, size)
+    edges = np.arange(k + 1) * size // k
 
-    def _height(self) -> int:
-        return max(min(SKETCH_BLOCK // self.n, 2**15), 4 * self.size)
-
-    def _draw(self, rng: np.random.Generator, height: int) -> Any:
-        k = min(SPARSITY, self.size)
-        edges = np.arange(k + 1) * self.size // k
+    def draw(rng: np.random.Generator, count: int) -> Any:
         # One draw gives both the row and, in its lowest bit, the sign.
-        draws = (rng.random((height, k)) * (2 * np.diff(edges))).astype(np.int32)
+        draws = (rng.random((count, k)) * (2 * np.diff(edges))).astype(np.int32)
         signs, rows = ((draws & 1) * 2 - 1) / sqrt(k), edges[:-1] + (draws >> 1)
-        parts = signs.ravel(), rows.ravel(), np.arange(height + 1) * k
-        return sp.csc_array(parts, shape=(self.size, height))
+        parts = signs.ravel(), rows.ravel(), np.arange(count + 1) * k
+        return sp.csc_array(parts, shape=(size, count))
+
+    height = max(min(SKETCH_BLOCK // matrix.shape[1], 2**15), 4 * size)
+    return _by_blocks(draw, height, seed, matrix)
 
 
-class _Gaussian(_Random):
-    def _height(self) -> int:
-        return max(SKETCH_BLOCK // self.size, 1)
+def _gaussian(size: int, seed: Seed, matrix: Matrix) -> Array:
+    def draw(rng: np.random.Generator, count: int) -> Array:
+        return rng.normal(scale=1 / sqrt(size), size=(count, size)).T
 
-    def _draw(self, rng: np.random.Generator, height: int) -> Any:
-        return rng.normal(scale=1 / sqrt(self.size), size=(height, self.size)).T
+    return _by_blocks(draw, max(SKETCH_BLOCK // size, 1), seed, matrix)
 
 
-class _Cosine(_Random):
+def _cosine(size: int, seed: Seed, matrix: Matrix) -> Array:
     """Random signs, a DCT and row sampling. Shuffling first spreads adjacent heavy rows."""
+    from scipy.fft import dct, next_fast_len
 
-    def apply(self, matrix: Matrix) -> Array:
-        return self._by_columns(matrix)
-
-    def _of_dense(self, X: Array) -> Array:
-        from scipy.fft import dct, next_fast_len
-
-        rng, m = np.random.default_rng(self.seed), len(X)
+    def embed(X: Array) -> Array:
+        rng, m = np.random.default_rng(seed), len(X)
         length = next_fast_len(m, real=True)
         mixed = np.zeros((X.shape[1], length), X.dtype)
         mixed[:, rng.permutation(length)[:m]] = X.T * rng.choice([-1.0, 1.0], m)
-        sample = rng.choice(length, self.size, replace=False)
-        return dct(mixed, norm="ortho", overwrite_x=True)[:, sample].T * sqrt(length / self.size)
+        sample = rng.choice(length, size, replace=False)
+        return dct(mixed, norm="ortho", overwrite_x=True)[:, sample].T * sqrt(length / size)
+
+    return _by_columns(embed, matrix)
 
 
-KINDS = {"sparse": _SparseSign, "dct": _Cosine, "gaussian": _Gaussian}
+KINDS = {"sparse": _sparse_sign, "dct": _cosine, "gaussian": _gaussian}
 
 
-class Embedding(Protocol):
-    """A random matrix ``S`` that is the same each time it is applied."""
-
-    def apply(self, matrix: Matrix) -> Array:
-        """Return ``S`` times the matrix."""
-
-
-@dataclass(frozen=True)
-class OfTop:
-    """Embeds the first ``m`` rows, and keeps the others as they are."""
-
-    embedding: Embedding
-    m: int
-
-    def apply(self, matrix: Matrix) -> Array:
-        top, rest = matrix.rows(slice(self.m)), matrix.rows(slice(self.m, None))
-        return np.concatenate([self.embedding.apply(top), rest.dense()])
+def of_top(embed: Embedding, m: int, matrix: Matrix) -> Array:
+    """Embed the first ``m`` rows, and keep the others as they are."""
+    top, rest = matrix.rows(slice(m)), matrix.rows(slice(m, None))
+    return np.concatenate([embed(top), rest.dense()])
 
 
 def default_size(kind: str, n: int) -> int:
     return (8 if n <= CHEAP_COLUMNS and kind != "gaussian" else 4) * n + EXTRA_ROWS
 
 
-def draws(kind: str, size: int, shape: tuple[int, int], seed: int) -> list[Embedding]:
+def draws(kind: str, size: int, m: int, seed: int) -> list[Embedding]:
     """Return the embeddings to try in turn. A matrix with no more rows is its own sketch."""
-    m, n = shape
-    return [KINDS[kind](size, (seed, k), n) for k in range(DRAWS)] if size < m else [_Identity()]
+    if size >= m:
+        return [methodcaller("dense")]
+    return [partial(KINDS[kind], size, (seed, k)) for k in range(DRAWS)]

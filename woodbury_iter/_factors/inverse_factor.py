@@ -16,7 +16,8 @@ import numpy as np
 from .._matrices.base import Matrix, selector
 from .._support.caching import Snapshot, cached_property
 from .._support.linalg import Array, largest, nonzero, norms, power_method
-from .product_form import Core, ProductForm
+from .maps import Core
+from .product_form import ProductForm
 
 # A bound within this factor of the truth is not worth improving.
 TIGHT_ENOUGH = 4
@@ -55,11 +56,11 @@ class InverseFactor(Snapshot):
     def with_estimated_norms(self) -> InverseFactor:
         """Replace the norms, which updates only bound, by estimates."""
         F, d = self.F, self.scales[:, None]
-        norm, weakest = power_method(F.apply, F.apply_adjoint, self.rank)
+        norm, weakest = power_method(F.matmat, F.rmatmat, self.rank)
         scaled = largest(d) * norm
         if largest(d) > TIGHT_ENOUGH * norms(d * weakest)[0]:
             scaled, _ = power_method(
-                lambda y: d * F.apply(y), lambda x: F.apply_adjoint(d * x), self.rank
+                lambda y: d * F.matmat(y), lambda x: F.rmatmat(d * x), self.rank
             )
         return replace(self, norm=norm, scaled_norm=scaled)
 

@@ -118,7 +118,7 @@ class BackwardError:
             return Sensitivity.unscaled(eps, norm, self.s)
         N, null_scale = self.found.N, 0.0
         if N.shape[1]:  # a null vector found by iteration may be less null than rounding allows
-            z = N.apply(probes(N.shape[1], 1))
+            z = N.matmat(probes(N.shape[1], 1))
             sizes = norms(self.matrix.scales[:, None] * z), norms(self.matrix.matmat(z)) / eps
             null_scale = largest(np.maximum(*sizes) / norms(z))
         return Sensitivity(eps, norm, max(self.scaled_norm, self.found.scaled_norm), null_scale)
@@ -200,7 +200,7 @@ class Iterative(Factor):
                 N = still_null(matrix, N, old.dense(), noise_level(matrix))
         rules: list[BackwardError] = []
         N = find_null_space(matrix, partial(self._recover, rules), N, rcond, most)
-        # A good preconditioner ends a solve before its iterates have shown the least singular value.
+        # A good preconditioner ends a solve before its iterates show the least singular value.
         d = fill_zeros(matrix.scales)[:, None]
         z = _off_null_space(self.M, N, d * probes(n, 1))
         z = z / nonzero(norms(matrix.matmat(z)))
@@ -289,7 +289,7 @@ def _off_null_space(M: Map, N: ProductForm, C: Array) -> Array:
 
 
 def _unseen(matrix: Matrix, B: Matrix, X: Array, eps: float) -> Array:
-    """Return a Jacobi step with its rounding: what an unscaled iteration misses in small columns."""
+    """Return a Jacobi step with its rounding: what unscaled iteration misses in small columns."""
     d, (gradient, left) = fill_zeros(matrix.scales)[:, None], normal_residual(matrix, X, B)
     with np.errstate(over="ignore"):
         return ESTIMATE_MARGIN * norms(gradient / d / d) + eps * (left + norms(d * X)) / d.min()

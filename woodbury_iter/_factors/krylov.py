@@ -6,24 +6,13 @@ in the inner product that ``M`` defines. Every scalar below is a row, one entry 
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._matrices.base import Matrix
 from .._support.linalg import Array, Map, inner, nonzero, norms
-from .product_form import Outer
-
-
-class Products(Protocol):
-    """All that a Krylov method needs of a matrix."""
-
-    @property
-    def shape(self) -> tuple[int, int]: ...
-
-    def matmat(self, X: Array, /) -> Array: ...
-
-    def rmatmat(self, Y: Array, /) -> Array: ...
+from .maps import Core, Outer
 
 
 class Iterate(NamedTuple):
@@ -50,8 +39,8 @@ def _precondition(M: Map | None, p: Array) -> tuple[Array, Array]:
     if M is None:
         return p, norms(p)
     if isinstance(M, Outer):  # which gives the norm without cancellation
-        y = M.F.apply_adjoint(p)
-        return M.F.apply(y), norms(y)
+        y = M.F.rmatmat(p)
+        return M.F.matmat(y), norms(y)
     v = M(p)
     return v, np.sqrt(np.maximum(inner(p, v), 0))
 
@@ -65,9 +54,7 @@ def _plus_multiple(X: Array, factors: Array, spare: Array) -> Array:
     return spare
 
 
-def golub_kahan(
-    A: Products, M: Map | None, B: Array
-) -> Iterator[tuple[Array, Array, Array, Array]]:
+def golub_kahan(A: Core, M: Map | None, B: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Yield ``β, α, v`` and ``α M⁻¹v`` from
 
     β u = A v − α u,    α M⁻¹v = Aᴴu − β M⁻¹v,    ‖u‖ = 1,    vᴴM⁻¹v = 1.
@@ -94,7 +81,7 @@ class _Rotation(NamedTuple):
     iterate: Iterate
 
 
-def _rotations(A: Products, M: Map | None, B: Array) -> Iterator[_Rotation]:
+def _rotations(A: Core, M: Map | None, B: Array) -> Iterator[_Rotation]:
     steps = golub_kahan(A, M, B)
     phi_bar, alpha_bar, v, p = next(steps)
     x = d = np.zeros_like(v)
@@ -115,7 +102,7 @@ def _rotations(A: Products, M: Map | None, B: Array) -> Iterator[_Rotation]:
         )
 
 
-def lsqr(A: Products, M: Map | None, B: Array) -> Iterator[Iterate]:
+def lsqr(A: Core, M: Map | None, B: Array) -> Iterator[Iterate]:
     """Minimise ``‖r‖`` over the Krylov space (Paige and Saunders)."""
     return (rotation.iterate for rotation in _rotations(A, M, B))
 
@@ -143,7 +130,7 @@ def lsmr(A: Matrix, M: Map | None, B: Array) -> Iterator[Iterate]:
         yield Iterate(x, residual, np.abs(zeta_bar), one, g, other.d, other.gain)
 
 
-def craig(A: Products, M: Map | None, C: Array) -> Iterator[Iterate]:
+def craig(A: Core, M: Map | None, C: Array) -> Iterator[Iterate]:
     """Minimise the error in the least-norm solution of the consistent system ``Aᴴy = c``.
 
     This is conjugate gradients on ``AᴴA z = c``, accumulating ``y = A z``. In the iterates,

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from .._matrices.base import Matrix, selector
-from .._support.caching import Snapshot, cached_property
-from .._support.linalg import Array, Map, adjoint, largest, norms
+from .._matrices.base import selector
+from .._support.linalg import Array, adjoint, largest, norms
+from .maps import Core, Product, Stored, hermitian, over
 
 # What the interpreter spends on a factor, counted in matrix entries.
 LOW_RANK_OVERHEAD = 2**14
@@ -23,37 +23,6 @@ LOW_RANK_OVERHEAD = 2**14
 SMALL = 2**16
 # Each further projection gains 16 digits; this many span every ratio of scales that is safe.
 MAX_PROJECTIONS = 12
-
-
-class Core(Protocol):
-    """A linear map on blocks, with its adjoint."""
-
-    @property
-    def shape(self) -> tuple[int, int]: ...
-
-    def apply(self, Y: Array) -> Array: ...
-
-    def apply_adjoint(self, X: Array) -> Array: ...
-
-
-class Stored(Snapshot):
-    """A dense or sparse core."""
-
-    def __init__(self, entries: Any) -> None:
-        self.entries = entries
-        self.shape: tuple[int, int] = entries.shape
-
-    def apply(self, Y: Array) -> Array:
-        if len(Y) == 1 and isinstance(self.entries, np.ndarray):
-            return self.entries * Y  # matmul takes a slow path for an inner dimension of 1
-        return self.entries @ Y
-
-    def apply_adjoint(self, X: Array) -> Array:
-        return (self._transposed @ X.conj()).conj()
-
-    @cached_property
-    def _transposed(self) -> Any:
-        return self.entries.T
 
 
 class Reflector:
@@ -83,11 +52,11 @@ class Reflector:
             return np.eye(self.size, self.width)
         return np.eye(self.size, self.width) - self.Y @ (self.T @ adjoint(self.Y[: self.width]))
 
-    def apply(self, Z: Array) -> Array:
+    def matmat(self, Z: Array) -> Array:
         """Return ``[Q, Q⊥] Z``."""
         return Z - self.Y @ (self.T @ (adjoint(self.Y) @ Z)) if self.T.size else Z
 
-    def apply_adjoint(self, Z: Array) -> Array:
+    def rmatmat(self, Z: Array) -> Array:
         return Z - self.Y @ (adjoint(self.T) @ (adjoint(self.Y) @ Z)) if self.T.size else Z
 
 
@@ -108,11 +77,11 @@ class LowRankFactor:
         """Return the coefficients of ``B`` and those of ``X``."""
         kept, q = len(Y) - self.T.shape[1], self.out.width
         mixed = self.T @ Y[kept:]
-        return self.out.apply(np.concatenate([mixed[:q], Y[:kept]])), mixed[q:]
+        return self.out.matmat(np.concatenate([mixed[:q], Y[:kept]])), mixed[q:]
 
     def join(self, Y: Array, tail: Array) -> Array:
         """Apply the adjoint of `split`."""
-        Y, q = self.out.apply_adjoint(Y), self.out.width
+        Y, q = self.out.rmatmat(Y), self.out.width
         return np.concatenate([Y[q:], adjoint(self.T) @ np.concatenate([Y[:q], tail])])
 
 
@@ -131,18 +100,18 @@ class ProductForm:
     def of(cls, entries: Any) -> ProductForm:
         return cls(Stored(entries))
 
-    def apply(self, Y: Array) -> Array:
+    def matmat(self, Y: Array) -> Array:
         tails = []
         for factor in reversed(self.factors):
             Y, tail = factor.split(Y)
             tails.append(tail)
-        X = self.core.apply(Y)
+        X = self.core.matmat(Y)
         for factor in self.factors:
-            X, tail = X if factor.L is None else factor.L.apply(X), tails.pop()
+            X, tail = X if factor.L is None else factor.L.matmat(X), tails.pop()
             X = X + factor.X @ tail if len(tail) else X
         return X
 
-    def apply_adjoint(self, X: Array, sizes: list[float] | None = None) -> Array:
+    def rmatmat(self, X: Array, sizes: list[float] | None = None) -> Array:
         """Return ``Bᴴ X``, and add to ``sizes`` those of the intermediate results.
 
         A factor may take a huge direction out of the core, but not the rounding errors along it.
@@ -150,8 +119,8 @@ class ProductForm:
         tails = []
         for factor in reversed(self.factors):
             tails.append(adjoint(factor.X) @ X)
-            X = X if factor.L is None else factor.L.apply_adjoint(X)
-        Y = self.core.apply_adjoint(X)
+            X = X if factor.L is None else factor.L.rmatmat(X)
+        Y = self.core.rmatmat(X)
         for factor in self.factors:
             if sizes is not None:
                 sizes.append(largest(norms(Y)))
@@ -159,7 +128,7 @@ class ProductForm:
         return Y
 
     def dense(self) -> Array:
-        return self.apply(np.eye(self.shape[1]))
+        return self.matmat(np.eye(self.shape[1]))
 
     def exchange(self, out: Reflector | None = None, X: Array | None = None) -> ProductForm:
         """Return ``[B Q⊥, X]``: without the directions ``Q`` of ``out``, and with ``X``."""
@@ -194,82 +163,25 @@ class ProductForm:
 
     def _with(self, factor: LowRankFactor, k: int) -> ProductForm:
         if (B := self._small) is not None:
-            B, q = adjoint(factor.out.apply_adjoint(adjoint(B))), factor.out.width
+            B, q = adjoint(factor.out.rmatmat(adjoint(B))), factor.out.width
             mixed = np.concatenate([B[:, :q], factor.X], axis=1) @ factor.T
             return ProductForm.of(np.concatenate([B[:, q:], mixed], axis=1))
         chain = ProductForm(self.core, (*self.factors, factor), k)
         # Multiply the chain out once that is the cheaper way to apply it.
         return ProductForm.of(chain.dense()) if chain.shape[0] * k <= chain.cost else chain
 
+    def projector(self, d: Array | None = None) -> Core:
+        """Return ``I − B Bᴴ`` for orthonormal ``B``, or ``D⁻¹ (I − B Bᴴ) D`` for scales ``d``."""
+        off = hermitian(self.shape[0], self.project_out)
+        return off if d is None else Product(over(d), off, hermitian(len(d), d.__mul__))
+
     def project_out(self, X: Array) -> Array:
         """Return ``(I − B Bᴴ) X`` for orthonormal ``B``, repeating while it cancels."""
         if self.shape[1] == self.shape[0]:
             return np.zeros_like(X)
         for _ in range(MAX_PROJECTIONS if self.shape[1] else 0):
-            coefficients = self.apply_adjoint(X)
-            X = X - self.apply(coefficients)
+            coefficients = self.rmatmat(X)
+            X = X - self.matmat(coefficients)
             if (norms(coefficients) <= norms(X)).all():
                 break
         return X
-
-
-@dataclass(frozen=True)
-class Projected:
-    """``D⁻¹ (I − N Nᴴ) D F`` for orthonormal ``N``; ``d`` is the diagonal of ``D`` as a column."""
-
-    F: ProductForm
-    N: ProductForm
-    d: Array | float = 1.0
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.F.shape
-
-    def apply(self, Y: Array) -> Array:
-        return self.N.project_out(self.d * self.F.apply(Y)) / self.d
-
-    def apply_adjoint(self, X: Array) -> Array:
-        return self.F.apply_adjoint(self.d * self.N.project_out(X / self.d))
-
-
-@dataclass(frozen=True)
-class Outer:
-    """``F Fᴴ``."""
-
-    F: Core
-
-    def __call__(self, C: Array) -> Array:
-        return self.F.apply(self.F.apply_adjoint(C))
-
-
-@dataclass(frozen=True)
-class Product:
-    """``A F``, with the two products that a Krylov method needs."""
-
-    A: Matrix
-    F: Core
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.A.shape[0], self.F.shape[1]
-
-    def matmat(self, Y: Array) -> Array:
-        return self.A.matmat(self.F.apply(Y))
-
-    def rmatmat(self, R: Array) -> Array:
-        return self.F.apply_adjoint(self.A.rmatmat(R))
-
-
-@dataclass(frozen=True)
-class Mapped:
-    """A core given by its two products."""
-
-    shape: tuple[int, int]
-    forward: Map
-    backward: Map
-
-    def apply(self, Y: Array) -> Array:
-        return self.forward(Y)
-
-    def apply_adjoint(self, X: Array) -> Array:
-        return self.backward(X)

@@ -8,16 +8,15 @@ in our arithmetic, and the second for the rounding of entries that were stored i
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._matrices.base import Matrix
 from .._matrices.passes import whole_columns
 from .._matrices.stacked import WithDamping, undamped
-from .._matrices.stored import Sparse
 from .._matrices.updated import exact_scales
 from .._support.linalg import EPS, Array, largest, least_positive, norms, orthonormalize
 from .krylov import lsqr
-from .product_form import Product, ProductForm
+from .maps import Product, hermitian
+from .product_form import ProductForm
 
 # The default rcond, in machine epsilons. Exact dependencies computed in floating point stay well
 # below it, and NIST's Filip, with a scaled condition number of 5e9, is far above it.
@@ -73,11 +72,11 @@ def shortest(N: ProductForm, X: Array, d: Array) -> Array:
     X = N.project_out(X)
     if not N.shape[1]:
         return X
-    iterates = lsqr(Product(Sparse(sp.diags_array(d[:, 0], format="csr")), N), None, d * X)
+    iterates = lsqr(Product(hermitian(len(d), d.__mul__), N), None, d * X)
     last = next(iterates)
     while ((iterate := next(iterates)).residual < WORTHWHILE * last.residual).any():
         last = iterate
-    return X - N.apply(last.x)
+    return X - N.matmat(last.x)
 
 
 def scaled_basis(N: ProductForm, X: Array, d: Array) -> Array:

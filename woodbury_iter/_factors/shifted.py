@@ -1,8 +1,9 @@
 """A sparse factor whose null space is too large for a basis, or that is very ill-conditioned.
 
 The factor is a triangle with ``RᴴR = AᴴA + S²``, for a small diagonal ``S``, and ``F = R⁻¹``. A
-singular value σ gives ``K = F Fᴴ S²`` the eigenvalue ``s² / (σ² + s²)``. So ``K`` nearly projects onto
-the null space, and repeated subtraction of ``K x`` *purges* ``x`` of its null part. A correction is
+singular value σ gives ``K = F Fᴴ S²`` the eigenvalue ``s² / (σ² + s²)``. So ``K`` nearly projects
+onto the null space, and repeated subtraction of ``K x`` *purges* ``x`` of its null part. A
+correction is
 
     x ← x + purge(F Fᴴ Aᴴ (b − A x)).
 
@@ -17,7 +18,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +47,8 @@ from .._support.results import CheckFailed
 from .base import Correction, Factor, Goal, Settings
 from .estimate import Sensitivity, rounding_level
 from .inverse_factor import InverseFactor
-from .product_form import Core, Mapped, Outer, ProductForm, Reflector
+from .maps import Core, Mapped, Outer, Product, hermitian
+from .product_form import ProductForm, Reflector
 from .rank_rule import GAP, negligible, noise_level
 from .refinement import settle
 from .verification import NORM_MARGIN, norm_from
@@ -110,7 +111,7 @@ class Triangle:
 
     def whitened_null_part(self, Y: Array) -> Array:
         F = self.factor.F
-        return F.apply_adjoint(self.shift * F.apply(Y) * self.shift)
+        return F.rmatmat(self.shift * F.matmat(Y) * self.shift)
 
 
 @dataclass(frozen=True)
@@ -185,8 +186,8 @@ class Shifted(Factor):
     def _rest(self, G: Array) -> Array:
         """Apply the old ``(AᴴA)⁺``, outside the directions that have changed."""
         F, Q = self.base.factor.F, self.changed.Q
-        Y = self.base.purge_whitened(F.apply_adjoint(G))
-        return F.apply(Y - Q @ (adjoint(Q) @ Y))
+        Y = self.base.purge_whitened(F.rmatmat(G))
+        return F.matmat(Y - Q @ (adjoint(Q) @ Y))
 
     def _outside(self, R: Array) -> Array:
         Y = self.changed.Y
@@ -246,7 +247,7 @@ class Shifted(Factor):
         N1 = orthonormalize(N1)
         G = np.hstack([V, change.products[0]])
         G = G / nonzero(norms(G))
-        W = base.purge_whitened(F.apply_adjoint(G - N1 @ (adjoint(N1) @ G)))
+        W = base.purge_whitened(F.rmatmat(G - N1 @ (adjoint(N1) @ G)))
         W = W / nonzero(norms(W))
         for _ in range(2):
             W = W - old.Q @ (adjoint(old.Q) @ W)
@@ -254,7 +255,7 @@ class Shifted(Factor):
         if own := base.own or base.projector:  # what was nearly repeated may be null rounding
             W = _span(purged(W, own.whitened_null_part), SURELY_LIVE)
         W = orthonormalize(W - old.Q @ (adjoint(old.Q) @ W))
-        Q, FQ = np.hstack([old.Q, W]), np.hstack([old.FQ, base.purge(F.apply(W))])
+        Q, FQ = np.hstack([old.Q, W]), np.hstack([old.FQ, base.purge(F.matmat(W))])
         result = replace(self, matrix=change.after, changed=old._replace(Q=Q, FQ=FQ, N1=N1))
         result = result._classified()
         return result if base.squared else result.verified()
@@ -270,7 +271,7 @@ class Shifted(Factor):
         return replace(self, is_resolved=False)
 
     def _classified(self) -> Shifted:
-        """Judge the changed directions against the true matrix, and keep those that are not null."""
+        """Judge the changed directions against the true matrix, and keep all but the null ones."""
         A, d = self.matrix, fill_zeros(self.matrix.scales)[:, None]
         N1 = self.changed.N1 / norms(d * self.changed.N1) * (SURELY_LIVE / EPS**0.5)
         X = np.hstack([self.changed.FQ, N1])  # N₁ is far more accurate than F, and so counts more
@@ -374,19 +375,11 @@ class Shifted(Factor):
         if shares[is_live].sum() > NULL_SHARE / 2:
             return None
         basis = ProductForm.of(sp.csr_array(selector(np.flatnonzero(is_live), k).T))
-        basis = basis.exchange(Reflector(basis.apply_adjoint(self.changed.Q)))
-        shape = self.matrix.shape[1], basis.shape[1] + self.changed.Z.shape[1]
-        return Mapped(shape, partial(self._factor, basis), partial(self._factor_adjoint, basis))
-
-    def _factor(self, basis: Core, Y: Array) -> Array:
-        k = basis.shape[1]
-        X = self.base.factor.F.apply(self.base.purge_whitened(basis.apply(Y[:k])))
-        return self._off_new_null(self.base.purge(X) + self.changed.Z @ Y[k:])
-
-    def _factor_adjoint(self, basis: Core, X: Array) -> Array:
-        X = self._off_new_null(X)
-        Y = self.base.purge_whitened(self.base.factor.F.apply_adjoint(self.base.project(X)))
-        return np.concatenate([basis.apply_adjoint(Y), adjoint(self.changed.Z) @ X])
+        basis = basis.exchange(Reflector(basis.rmatmat(self.changed.Q)))
+        base, n = self.base, self.matrix.shape[1]
+        purge = Mapped((n, n), base.purge, base.project)
+        rest = ProductForm(Product(purge, base.factor.F, hermitian(k, base.purge_whitened), basis))
+        return Product(hermitian(n, self._off_new_null), rest.exchange(X=self.changed.Z))
 
     @property
     def preconditioner(self) -> Map:

@@ -7,7 +7,7 @@ small matrix and costs no product with ``A``.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from math import sqrt
 
 import numpy as np
@@ -21,9 +21,9 @@ from .._matrices.updated import LowRank, plus
 from .._support.linalg import EPS, estimate_norm, fill_zeros
 from .._support.results import CheckFailed, logger
 from .base import Settings
-from .embeddings import Embedding, OfTop
+from .embeddings import Embedding, of_top
 from .inverse_factor import InverseFactor
-from .product_form import Product
+from .maps import Product
 from .qr import factor_by_qr
 from .rank_rule import ENTRY_ROUNDING, NOISE, kept, noise_level, weighed_scales
 from .truncation import Kept, apply_rank_rule, null_vectors, reclassify
@@ -49,14 +49,14 @@ class Sketched:
             raise CheckFailed("an edit needs a new sketch")
         if (change.before.scales > MAX_CANCELLATION * change.after.scales).any():
             raise CheckFailed("the sketch has the rounding errors of much larger entries")
-        term = LowRank(Dense(self.embedding.apply(change.U)), Dense(change.V))
+        term = LowRank(Dense(self.embedding(change.U)), Dense(change.V))
         after = _Small(plus(self.small, term), change.after)
         return replace(self, small=after), Change(self.small, after, term.rank, (term,))
 
     def damped(self, matrix: WithDamping) -> Sketched:
         """``[S A; diag(damp)]`` is a sketch of the damped matrix."""
         small = Dense(WithDamping(self.small, matrix.damp).dense())
-        return Sketched(OfTop(self.embedding, matrix.m), _Small(small, matrix))
+        return Sketched(partial(of_top, self.embedding, matrix.m), _Small(small, matrix))
 
     def kept(self, matrix: Matrix, factor: InverseFactor, settings: Settings) -> Kept:
         """Apply the rank rule to the true matrix."""
@@ -113,9 +113,9 @@ def draw_sketch(
     """
     parts, updates = matrix.split()
     for embedding in embeddings:
-        small: Matrix = Dense(reduce(np.add, map(embedding.apply, parts)))
+        small: Matrix = Dense(reduce(np.add, map(embedding, parts)))
         for term in updates:
-            small = plus(small, LowRank(Dense(embedding.apply(term.U)), term.V))
+            small = plus(small, LowRank(Dense(embedding(term.U)), term.V))
         small = _Small(small, matrix)
         factor = factor_by_qr(small, rcond)
         if embedding is embeddings[-1] or _is_good(matrix, small, factor):

@@ -24,7 +24,8 @@ from .._support.linalg import Array, adjoint, by_parts, log_product, norms, prob
 from .._support.results import CheckFailed
 from .base import Correction, Factor, Goal
 from .estimate import Sensitivity, rounding_level
-from .product_form import LOW_RANK_OVERHEAD, Core, Mapped, ProductForm
+from .maps import Core, Mapped, Product, over
+from .product_form import LOW_RANK_OVERHEAD, ProductForm
 from .rank_rule import GAP
 from .verification import MEASURE_ABOVE, NORM_PROBES, norm_from
 
@@ -42,14 +43,14 @@ class _Measured(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Square(Factor):
-    """``inverse`` applies ``A⁻¹``. Each of the ``updates`` holds ``Z``, ``(I + VᴴZ)⁻¹`` and ``V``."""
+    """``inverse`` applies ``A⁻¹``. Each update holds ``Z``, ``(I + VᴴZ)⁻¹`` and ``V``."""
 
     inverse: Core
     log_modulus: float  # of the determinant
     updates: tuple[tuple[Array, Array, Array], ...] = ()
 
     def _apply(self, B: Array) -> Array:
-        X = self.inverse.apply(B)
+        X = self.inverse.matmat(B)
         for Z, K, V in self.updates:
             X = X - Z @ (K @ (adjoint(V) @ X))
         return X
@@ -57,7 +58,7 @@ class Square(Factor):
     def _apply_adjoint(self, C: Array) -> Array:
         for Z, K, V in reversed(self.updates):
             C = C - V @ (adjoint(K) @ (adjoint(Z) @ C))
-        return self.inverse.apply_adjoint(C)
+        return self.inverse.rmatmat(C)
 
     def follow(self, change: Change) -> Square:
         if change.after.shape != self.matrix.shape:
@@ -126,25 +127,15 @@ class Square(Factor):
         return self._measured.inverse
 
 
-class DenseLU:
-    """The inverse of a dense matrix, whose columns are divided by ``d`` first."""
+def _lu_solve(lu: Array, pivots: Array, trans: int, B: Array) -> Array:
+    """SciPy shifts the pivots in place, so each thread needs its own."""
+    solve = partial(scipy.linalg.lu_solve, (lu, pivots.copy()), trans=trans, check_finite=False)
+    return solve(B) if lu.dtype.kind == "c" else by_parts(solve, B)
 
-    def __init__(self, A: Array, d: Array) -> None:
-        (getrf,), self.shape, self.d = (
-            scipy.linalg.get_lapack_funcs(["getrf"], [A]),
-            A.shape,
-            d[:, None],
-        )
-        *self.factors, _ = getrf(np.divide(A, d, order="F"), overwrite_a=True)
-        self.log_modulus = log_product(self.factors[0].diagonal()) + log_product(d)
 
-    def _solve(self, B: Array, trans: int) -> Array:
-        lu, pivots = self.factors  # SciPy shifts the pivots in place, so threads need their own
-        solve = partial(scipy.linalg.lu_solve, (lu, pivots.copy()), trans=trans, check_finite=False)
-        return solve(B) if lu.dtype.kind == "c" else by_parts(solve, B)
-
-    def apply(self, Y: Array) -> Array:
-        return self._solve(Y, 0) / self.d
-
-    def apply_adjoint(self, X: Array) -> Array:
-        return self._solve(X / self.d, 2)
+def dense_lu(A: Array, d: Array) -> tuple[Core, float]:
+    """Return ``A⁻¹`` and ``log |det A|``, from an LU with the columns divided by ``d``."""
+    (getrf,) = scipy.linalg.get_lapack_funcs(["getrf"], [A])
+    lu, pivots, _ = getrf(np.divide(A, d, order="F"), overwrite_a=True)
+    inverse = Mapped(A.shape, partial(_lu_solve, lu, pivots, 0), partial(_lu_solve, lu, pivots, 2))
+    return Product(over(d), inverse), log_product(lu.diagonal()) + log_product(d)

@@ -25,7 +25,8 @@ from .columns import append_columns, delete_columns
 from .estimate import Sensitivity, rounding_level
 from .inverse_factor import InverseFactor
 from .iteration import as_correction, useful_guess
-from .product_form import Core, Mapped, Outer, ProductForm
+from .maps import Core, Outer, Product, hermitian
+from .product_form import ProductForm
 from .qr import damped_factor, factor_by_qr
 from .rank_rule import noise_level
 from .refinement import settle
@@ -176,8 +177,8 @@ class SquareRoot(Factor):
             return self._iterated(B.dense(), X, goal)
         start = goal.start if X is None else None
         start = start or Start(0.0 if X is None else X, *normal_residual(matrix, X, B))
-        Y = factor.F.apply_adjoint(start.gradient)
-        result, size = self._project(start.X + factor.F.apply(Y)), norms(Y)
+        Y = factor.F.rmatmat(start.gradient)
+        result, size = self._project(start.X + factor.F.matmat(Y)), norms(Y)
         goal.report(result)
         missed = self.loss * size
         if X is None:
@@ -244,13 +245,7 @@ class SquareRoot(Factor):
 
     @property
     def inverse_factor(self) -> Core:
-        return Mapped(self.kept.factor.F.shape, self._after_factor, self._before_adjoint)
-
-    def _after_factor(self, Y: Array) -> Array:
-        return self._project(self.kept.factor.F.apply(Y))
-
-    def _before_adjoint(self, X: Array) -> Array:
-        return self.kept.factor.F.apply_adjoint(self._project(X))
+        return Product(hermitian(self.matrix.shape[1], self._project), self.kept.factor.F)
 
     @cached_property
     def _has_accurate_products(self) -> bool:
@@ -262,7 +257,7 @@ class SquareRoot(Factor):
     def whiten(self, C: Array) -> Array | None:
         if not self._has_accurate_products:
             return None
-        Y = self._before_adjoint(C)
+        Y = self.inverse_factor.rmatmat(C)
         if self.loss > HARMLESS:  # (I + E)^(−1/2) ≈ I − E / 2 squares the loss E
             Y = Y + departure(self.matrix, self.kept.factor.F, Y) / 2
         return Y
@@ -271,13 +266,13 @@ class SquareRoot(Factor):
         if self.loss == np.inf:
             return None
         F, C = self.kept.factor.F, self._project(C)
-        first = F.apply_adjoint(C)
+        first = F.rmatmat(C)
 
         def improve(X: Array) -> tuple[Array, Array, Array]:
-            Y = F.apply_adjoint(C + normal_residual(self.matrix, X)[0])
-            return X + F.apply(Y), norms(Y), self.matrix.roundoff / self.loss * norms(first)
+            Y = F.rmatmat(C + normal_residual(self.matrix, X)[0])
+            return X + F.matmat(Y), norms(Y), self.matrix.roundoff / self.loss * norms(first)
 
-        X = F.apply(first)
+        X = F.matmat(first)
         return self._project(X if self._has_accurate_products else settle(improve, X))
 
 

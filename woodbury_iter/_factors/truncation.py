@@ -5,7 +5,7 @@ module handles the rest: a larger ``rcond``, single precision, and scales that h
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +28,8 @@ from .._support.linalg import (
 from .._support.results import CheckFailed
 from .base import Goal, Settings
 from .inverse_factor import InverseFactor
-from .product_form import ProductForm, Projected, Reflector
+from .maps import Outer, Product, Stored
+from .product_form import ProductForm, Reflector
 from .rank_rule import GAP, kept, negligible, noise_level, null_basis, weighed_scales
 from .verification import (
     MAX_CANDIDATE_ENTRIES,
@@ -64,9 +65,11 @@ def _whole(matrix: Matrix, factor: InverseFactor) -> Kept:
     N, huge = factor.N, None
     if factor.nullity:
         for X in _among_huge_columns(matrix, factor.nullity):
-            N, huge = N.exchange(Reflector(N.apply_adjoint(X)), X), huge or ProductForm.of(X)
+            N, huge = N.exchange(Reflector(N.rmatmat(X)), X), huge or ProductForm.of(X)
         bound = largest(factor.scales) * factor.norm  # projecting can raise the scaled norm
-        factor = replace(factor, F=ProductForm(Projected(factor.F, N)), N=N, scaled_norm=bound)
+        factor = replace(
+            factor, F=ProductForm(Product(N.projector(), factor.F)), N=N, scaled_norm=bound
+        )
     return Kept(factor, N.project_out, N.project_out, steady=huge)
 
 
@@ -122,8 +125,8 @@ def _weak_directions(F: ProductForm, d: Array, level: float, most: int) -> Array
     while (width := min(width, k)) <= most:
         Y = probes(k, width)
         for _ in range(2):
-            X = np.linalg.qr(d * F.apply(Y))[0]
-            Y, values, _ = np.linalg.svd(F.apply_adjoint(d * X), full_matrices=False)
+            X = np.linalg.qr(d * F.matmat(Y))[0]
+            Y, values, _ = np.linalg.svd(F.rmatmat(d * X), full_matrices=False)
         weak = values * level > 1
         if width == k or weak.sum() <= width - SPARE // 2:
             return Y[:, weak]
@@ -144,7 +147,7 @@ def reclassify(
     patient = replace(settings, maxiter=None)
 
     def fit(X: Array) -> Array:
-        F = ProductForm(Projected(factor.F, ProductForm.of(d * X), d))
+        F = ProductForm(Product(ProductForm.of(d * X).projector(d), factor.F))
         rest = replace(factor, F=F).with_estimated_norms()
         return iterate_forward(matrix, rest, patient, matrix.matmat(X), None, Goal()).X
 
@@ -160,12 +163,12 @@ def _truncate(matrix: Matrix, factor: InverseFactor, settings: Settings) -> Kept
 
     def clear_of_null_space(factor: InverseFactor) -> ProductForm:
         N = ProductForm.of(orthonormalize(d * null_vectors(factor)))
-        return ProductForm(Projected(factor.F, N, d))
+        return ProductForm(Product(N.projector(d), factor.F))
 
     F = clear_of_null_space(factor)
     Y = _weak_directions(F, d, WINDOW * threshold, search_width(matrix, settings))
     rest = replace(factor, F=F.exchange(Reflector(Y)))
-    cut = reclassify(matrix, rest, F.apply(Y), settings, settings.rcond, floor)
+    cut = reclassify(matrix, rest, F.matmat(Y), settings, settings.rcond, floor)
     if cut.rank == factor.rank:
         return _whole(matrix, whole)
     dropped, Z = cut.null_residual, orthonormalize(d * null_vectors(cut)) / d
@@ -176,16 +179,6 @@ def _truncate(matrix: Matrix, factor: InverseFactor, settings: Settings) -> Kept
     has_gap = not floor or GAP * dropped * cut.with_estimated_norms().scaled_norm <= 1
     cut = replace(cut, null_residual=0.0).rescaled(whole.scales).with_estimated_norms()
     return Kept(cut, cut.N.project_out, cut.N.project_out, has_gap)
-
-
-@dataclass(frozen=True)
-class _Onto:
-    """The orthogonal projection onto the span of ``Q``."""
-
-    Q: Array
-
-    def __call__(self, X: Array) -> Array:
-        return self.Q @ (adjoint(self.Q) @ X)
 
 
 def keep_by_svd(matrix: Matrix, settings: Settings) -> Kept:
@@ -204,7 +197,7 @@ def keep_by_svd(matrix: Matrix, settings: Settings) -> Kept:
     if keep.sum() < n:
         # Independent rows span the row space without the errors of V, which swamp a light row.
         Q = graded_basis(adjoint(block) if keep.sum() == m else d * V)
-        projection = _Onto(Q)
+        projection = Outer(Stored(Q))
         if keep.any() and not truncates:  # projecting F would cancel in the small columns
             try:
                 F = Q @ invert_triangle(qr_triangle(block @ Q))

@@ -66,7 +66,7 @@ def update(
 
     appends = not AhU.any()  # new rows have C = 0, which halves the work
     X, passed = V if appends else np.concatenate([V, AhU], axis=1), [0.0]
-    whitened = factor.F.apply_adjoint(X, passed)
+    whitened = factor.F.rmatmat(X, passed)
     reflector = Reflector(whitened, whole=factor.rank <= TINY_RANK)
     W = reflector.R[:, :r]
     C = np.zeros_like(W) if appends else reflector.R[:, r:]
@@ -117,7 +117,7 @@ def _directions(F: ProductForm, out: Reflector, N1: Array, T: Array) -> Array:
     """Return ``[F Q, N₁] T``."""
     if T.shape[1] == 0:
         return N1[:, :0]
-    return F.apply(out.leading() @ T[: out.width]) + N1 @ T[out.width :]
+    return F.matmat(out.leading() @ T[: out.width]) + N1 @ T[out.width :]
 
 
 def _new_factor(
@@ -149,8 +149,8 @@ def _free_null_directions(
     """Take the directions that ``V`` touches out of ``N``, and return them with ``‖D x‖ = 1``."""
     if factor.nullity == 0:
         return factor, V[:, :0]
-    reflector = Reflector(factor.N.apply_adjoint(V))
-    N1 = factor.N.apply(reflector.leading())
+    reflector = Reflector(factor.N.rmatmat(V))
+    N1 = factor.N.matmat(reflector.leading())
     rest, d = factor.N.exchange(reflector), fill_zeros(factor.scales)[:, None]
     size = norms(d * N1)
     N1 /= size

@@ -28,7 +28,8 @@ from .._support.linalg import (
 from .._support.results import CheckFailed
 from .base import Settings
 from .inverse_factor import InverseFactor
-from .product_form import Outer, ProductForm, Reflector
+from .maps import Outer
+from .product_form import ProductForm, Reflector
 from .rank_rule import negligible, noise_level, null_basis, shortest
 from .refinement import settle
 
@@ -52,7 +53,7 @@ MAX_CANDIDATE_ENTRIES = 2**27
 
 def departure(matrix: Matrix, F: ProductForm, Y: Array) -> Array:
     """Return ``(I − (A F)ᴴA F) Y``."""
-    return Y + F.apply_adjoint(normal_residual(matrix, F.apply(Y))[0])
+    return Y + F.rmatmat(normal_residual(matrix, F.matmat(Y))[0])
 
 
 def norm_from(samples: Array) -> float:
@@ -135,7 +136,7 @@ def verify_null_space(matrix: Matrix, factor: InverseFactor, rcond: float) -> In
     """Measure the residual of a random null vector."""
     if factor.nullity == 0:
         return replace(factor, null_residual=0.0)
-    x, is_zero = factor.N.apply(probes(factor.nullity, 1)), matrix.scales == 0
+    x, is_zero = factor.N.matmat(probes(factor.nullity, 1)), matrix.scales == 0
     if factor.nullity > np.count_nonzero(is_zero):  # the scale of a zero column would hide the rest
         x = x * ~is_zero[:, None]
     residual = normal_residual(matrix, x)[1]
@@ -173,7 +174,7 @@ def with_weak_directions(
 
     The eigenvalues of ``I − (A F)ᴴA F`` are near 1 along null vectors, and near 0 along singular
     vectors that are well above the shift. Its range gives the candidates. ``by_shift`` applies the
-    same matrix as ``(S F)ᴴS F``, where the shift is so small that products with ``A`` would blur it.
+    same matrix as ``(S F)ᴴS F``, where the shift is so small that products with ``A`` blur it.
     """
     samples = departure(matrix, factor.F, probes(factor.rank, NORM_PROBES))
     if (loss := norm_from(samples) + matrix.roundoff) <= MEASURE_ABOVE:
@@ -194,7 +195,7 @@ def with_weak_directions(
         if width == k or Y.shape[1] <= width - SPARE // 2:
             Y = np.linalg.qr(by_shift(Y))[0] if by_shift else Y
             rest = replace(factor, F=factor.F.exchange(Reflector(Y)), nonorthogonality=np.inf)
-            return verified(matrix, rest, factor.F.apply(Y), settings.rcond)
+            return verified(matrix, rest, factor.F.matmat(Y), settings.rcond)
         if width == limit:
             break
         width *= 2

@@ -15,7 +15,7 @@ from .base import Goal, Settings
 from .inverse_factor import InverseFactor
 from .iteration import Run, run
 from .krylov import Iterate, craig
-from .product_form import Outer
+from .maps import Outer
 
 # A sketch stretches no vector by more than 2, so the whitened error is at most 4 ‖y‖.
 DISTORTION = 4

@@ -17,7 +17,8 @@ from .._support.results import CheckFailed
 from .base import DOUBLE_RTOL, Correction, Factor, Goal
 from .estimate import Sensitivity
 from .krylov import Iterate
-from .product_form import Core, Mapped, ProductForm, Reflector
+from .maps import Core, Mapped
+from .product_form import ProductForm, Reflector
 from .rank_rule import negligible, noise_level, suits_iteration
 from .refinement import refine, settle
 
@@ -37,7 +38,7 @@ def check_left_null_space(wide: Matrix, tall: Factor) -> None:
         raise CheckFailed("the rank of the wide matrix may depend on its small columns")
     y: Array | None
     if N is not None:
-        y = N.apply(probes(N.shape[1], NULL_PROBES))
+        y = N.matmat(probes(N.shape[1], NULL_PROBES))
     elif spread > SMALL_SPREAD and tall.has_gap and tall.rank != m:
         y = tall.null_part(probes(m, 1))
     else:
@@ -76,7 +77,7 @@ class Transposed(Factor):
             return np.hypot(norms(iterate.p), outside), norms(self.matrix.rmatmat(iterate.p))
 
         N = self._checked.null_space if goal.record and self.loss == np.inf else None
-        outside = norms(N.apply_adjoint(B.dense())) if N else 0.0
+        outside = norms(N.rmatmat(B.dense())) if N else 0.0
         return self._as_wide(self._checked.adjoint_correction(B, X, goal._replace(measure=measure)))
 
     def adjoint_correction(self, C: Matrix, Y: Array | None, goal: Goal) -> Correction:
@@ -139,14 +140,14 @@ class Transposed(Factor):
 
         def improve(X: Array) -> tuple[Array, Array, Array]:
             nonlocal R
-            step = refine(self, Dense(Q.apply(R)), Goal()).X
-            R = R - Q.apply_adjoint(self.matrix.matmat(step))
+            step = refine(self, Dense(Q.matmat(R)), Goal()).X
+            R = R - Q.rmatmat(self.matrix.matmat(step))
             return X + step, norms(R), DOUBLE_RTOL * norms(Y)
 
         return settle(improve, np.zeros((self.matrix.shape[1], Y.shape[1])))
 
     def _from_range(self, Q: Core, X: Array) -> Array:
-        return Q.apply_adjoint(refine(self, Dense(X), Goal(), is_adjoint=True).X)
+        return Q.rmatmat(refine(self, Dense(X), Goal(), is_adjoint=True).X)
 
     @property
     def preconditioner(self) -> Map | None:

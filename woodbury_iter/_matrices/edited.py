@@ -40,8 +40,8 @@ class Edited(Proxy):
         # Appended rows add to the scales of the matrix before them, which saves a pass.
         self._above: tuple[Matrix, Array] | None = None
         if edit.new and not axis and edit.indices[0] >= m and not self.core.split()[1]:
-            above, added = getattr(parent, "_above", None) or (parent, 0.0)
-            self._above = above, np.hypot(added, edit.new.scales)
+            above, sizes = getattr(parent, "_above", None) or (parent, 0.0)
+            self._above = above, np.hypot(sizes, edit.new.scales)
 
     @cached_property
     def target(self) -> Matrix:

@@ -26,10 +26,14 @@ class RealForm:
 
     parts: tuple[int, int] | None = None
 
-    def shape(self, matrix: Matrix) -> tuple[int, int]:
+    def shape(self, matrix: Any) -> tuple[int, int]:
         """Return the shape that the user sees."""
         (m, n), (p, q) = matrix.shape, self.parts or (1, 1)
         return m // p, n // q
+
+    def of_unknowns(self, square: bool) -> RealForm:
+        """Return the form of a map into the space of the unknowns, and from it if ``square``."""
+        return RealForm(self.parts and (self.parts[1], self.parts[1] if square else 1))
 
     def dtype(self, inner: np.dtype[Any]) -> np.dtype[Any]:
         """Return the type that the user sees."""

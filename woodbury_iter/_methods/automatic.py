@@ -23,7 +23,7 @@ from .unpreconditioned import UNPRECONDITIONED
 # Up to the first size a sketch costs a fraction of a second; up to the second, some seconds.
 ALWAYS_SKETCH, MAY_SKETCH = 1000, 5000
 # A trial takes this many column-scaled iterations. A matrix is easy if a solve is predicted to take
-# up to the second number, and from the third on, an incomplete factor has paid on the shared matrices.
+# up to the second number. From the third on, an incomplete factor has paid on the public matrices.
 TRIAL, EASY, HARD = 100, 200, 1000
 # Any preconditioner costs an extra solve in search of a null space, which pays only
 # when the column norms differ by more than this.

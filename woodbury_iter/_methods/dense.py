@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from .._factors.base import Factor, Settings
 from .._factors.qr import factor_by_gram, factor_by_qr
-from .._factors.square import DenseLU, Square
+from .._factors.square import Square, dense_lu
 from .._factors.square_root import SquareRoot
 from .._factors.truncation import keep_by_svd
 from .._matrices.base import Matrix
@@ -59,8 +59,8 @@ def is_square(system: Matrix) -> bool:
 
 
 def _by_lu(matrix: Matrix, settings: Settings) -> Factor:
-    inverse = DenseLU(matrix.dense(), column_units(matrix))
-    return Square(matrix, settings, "LU of the square matrix", inverse, inverse.log_modulus)
+    lu = dense_lu(matrix.dense(), column_units(matrix))
+    return Square(matrix, settings, "LU of the square matrix", *lu)
 
 
 def _allows_svd(system: Matrix) -> bool:

@@ -11,15 +11,16 @@ import scipy.sparse as sp
 from .._factors.balanced import Balanced
 from .._factors.base import Factor, Settings
 from .._factors.iterative import Iterative
-from .._factors.product_form import Outer
+from .._factors.maps import Outer, Product, over
 from .._matrices.base import Matrix
 from .._matrices.change import split_updates
 from .._matrices.inputs import as_number
 from .._matrices.stored import Sparse
 from .._matrices.updated import split_sparse
 from .._sparse import sparsity
-from .._sparse.gram import Gram, Unscaled, split_dense_rows
+from .._sparse.gram import Gram, split_dense_rows
 from .._sparse.incomplete import incomplete_cholesky
+from .._sparse.substitution import root
 from .base import Method, Preconditioner, require_entries
 
 
@@ -69,8 +70,8 @@ class IncompleteCholesky(Preconditioner):
         order = np.argsort(~gram.live, kind="stable")
         if gram.live.any():
             order[: gram.live.sum()] = order[gram.analysis.order]
-        root, shift = incomplete_cholesky(G, order, self.drop_tol, self.fill_factor)
-        name = f"an IncompleteCholesky factor of {root.entries:,} entries and shift {shift:.1e}"
-        M = Balanced(Outer(Unscaled(root, d[:, None])))
+        L, shift = incomplete_cholesky(G, order, self.drop_tol, self.fill_factor)
+        name = f"an IncompleteCholesky factor of {L.nnz:,} entries and shift {shift:.1e}"
+        M = Balanced(Outer(Product(over(d), root(L, order))))
         factor = Iterative(light, settings, settings.using(name), M)
         return reduce(Iterative.follow, rows + updates, factor)

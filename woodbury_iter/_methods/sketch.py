@@ -68,7 +68,7 @@ class Sketch(Preconditioner):
     def _prepare(self, matrix: Matrix, settings: Settings) -> Factor:
         refuse_wide_primal(matrix)
         size = self._rows(matrix.shape[1])
-        embeddings = draws(self.kind, size, matrix.shape, settings.seed)
+        embeddings = draws(self.kind, size, matrix.shape[0], settings.seed)
         sketch, factor = draw_sketch(matrix, embeddings, settings.rcond)
         name = "Sketch" if size < matrix.shape[0] else "a Sketch that is the whole matrix"
         return SquareRoot(matrix, settings, settings.using(name), factor, sketch)

@@ -1,8 +1,8 @@
 """Sparse factors: Cholesky of the Gram matrix, multifrontal QR, and the LU of a square matrix.
 
 The first two give a triangle of ``AᴴA + S²``, where the small diagonal ``S`` spares them all
-pivoting. It is judged against ``A`` itself. If few singular values are near or below ``S``, they get
-a basis, which leaves an inverse factor. If many are, the triangle is used as it is.
+pivoting. It is judged against ``A`` itself. If few singular values are near or below ``S``, they
+get a basis, which leaves an inverse factor. If many are, the triangle is used as it is.
 """
 
 from __future__ import annotations
@@ -57,10 +57,6 @@ CHOLESKY_SUPPORT, QR_SUPPORT = 1e-6, 1e-15
 # Multigrid is the better choice for a graph with at most this many components, if the factor costs
 # more than a second, and than multigrid's set-up and cycles for each entry (benchmark ``sparse``).
 FEW_COMPONENTS, SECOND, MULTIGRID_ENTRY = 8, 1e9, 3000
-
-
-def default_engine() -> str:
-    return "cholmod" if has_cholmod() else "superlu"
 
 
 def has_fewer_rows(matrix: Matrix) -> bool:
@@ -148,8 +144,8 @@ def _by_qr(gram: Gram, matrix: Matrix, settings: Settings) -> Factor:
 class SparseMethods(Snapshot):
     """Factorises a matrix, and those derived from it with its ordering where that fits."""
 
-    def __init__(self, matrix: Matrix, engine: str, like: Ordering | None = None) -> None:
-        self.engine: type[Engine] = Cholmod if engine == "cholmod" else SuperLU
+    def __init__(self, matrix: Matrix, engine: str = "auto", like: Ordering | None = None) -> None:
+        self.engine: type[Engine] = Cholmod if engine != "superlu" and has_cholmod() else SuperLU
         self.source, self._ordering = split_sparse(matrix)[0], like
 
     @cached_property
@@ -215,8 +211,8 @@ class SparseMethods(Snapshot):
 
     def _by_lu(self, matrix: Matrix, settings: Settings) -> Factor:
         light, updates = split_updates(matrix)
-        inverse = (self.square if light is self.source else SparseLU(light)).factorize()
-        factor = Square(light, settings, "LU of the square matrix", inverse, inverse.log_modulus)
+        lu = (self.square if light is self.source else SparseLU(light)).factorize()
+        factor = Square(light, settings, "LU of the square matrix", *lu)
         return reduce(Square.follow, updates, factor)
 
     def _cholesky_cost(self, matrix: Matrix) -> Cost:

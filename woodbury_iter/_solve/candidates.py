@@ -27,7 +27,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._factors.product_form import Core
+from .._factors.maps import Core
 from .._factors.rank_rule import GAP, noise_level
 from .._matrices.base import Matrix
 from .._matrices.stored import Sparse
@@ -185,7 +185,7 @@ class Batches:
             rows = np.unique(Uh.sparse().indices)
             A, Uh, r0 = A.rows(rows), Sparse(Uh.sparse()[:, rows]), r0[rows]
         (n, rank), U, V = F.shape, _stack(Uh, k), _stack(block.Vh, k)
-        C, W = (_mapped(F.apply_adjoint, X, rank) for X in (_mapped(A.rmatmat, U, n), V))
+        C, W = (_mapped(F.rmatmat, X, rank) for X in (_mapped(A.rmatmat, U, n), V))
         UhU, T = _grams(U, U), _grams(W, W)
         return Entries(
             S=UhU - _grams(C, C),
@@ -193,8 +193,8 @@ class Batches:
             T=T,
             Uhr=_along(U, r0[: len(U)]),
             sizes=_lengths(UhU, T),
-            Phg=_along(C, F.apply_adjoint(self.weak.g)),
-            step=lambda t, lam: F.apply(_combined(W, lam) - _combined(C, t)),
+            Phg=_along(C, F.rmatmat(self.weak.g)),
+            step=lambda t, lam: F.matmat(_combined(W, lam) - _combined(C, t)),
         )
 
     def _by_solves(self, block: Candidates) -> Entries:

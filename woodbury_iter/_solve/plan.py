@@ -20,7 +20,7 @@ from .._methods.dense import DENSE_LU, DENSE_QR, SVD, has_room, is_square, requi
 from .._methods.earlier import Anchor, Earlier
 from .._methods.given import Given
 from .._methods.sketch import QR_FALLBACK, Sketch
-from .._methods.sparse import SparseMethods, default_engine
+from .._methods.sparse import SparseMethods
 from .._methods.unpreconditioned import (
     UNPRECONDITIONED,
     before_dense_qr,
@@ -126,10 +126,7 @@ def plan(
     With ``gtol`` there are none.
     """
     system = matrix if damp is None else WithDamping(matrix, damp)
-    choice, reason = (
-        like.plan.choice if like else choice,
-        "A is like an earlier matrix" * bool(like),
-    )
+    choice, reason = (like.plan.choice, "A is like an earlier matrix") if like else (choice, "")
     if not choice.backend:
         backend, reason = _backend_for(matrix)
         choice = choice._replace(backend=backend)
@@ -176,7 +173,7 @@ def _dense(matrix: Matrix, settings: Settings, choice: Choice) -> Plan:
 
 def _on_workers(matrix: Matrix, settings: Settings, choice: Choice) -> Plan:
     """The workers sum a sparse Gram matrix. The sparse QR would need the rows on the client."""
-    sparse = SparseMethods(matrix, default_engine() if choice.engine == "auto" else choice.engine)
+    sparse = SparseMethods(matrix, choice.engine)
     memory.require(sparse.cholesky_bytes, f"the factor of A of shape {matrix.shape}", "use LSQR")
     by_qr = replace(DENSE_QR, applies=has_room, uses_adjoint=never, is_fallback=True)
     return Plan(choice, settings, NATIVE, (sparse.cholesky, by_qr))
@@ -185,13 +182,10 @@ def _on_workers(matrix: Matrix, settings: Settings, choice: Choice) -> Plan:
 def _sparse(
     system: Matrix, settings: Settings, choice: Choice, solves: int, like: Like | None, reason: str
 ) -> tuple[Plan, str]:
-    matrix, engine = (
-        undamped(system),
-        default_engine() if choice.engine == "auto" else choice.engine,
-    )
+    matrix = undamped(system)
     tries_lu = choice.is_free and is_square(system)
     old = like.plan.sparse if like and not (choice.iterates or tries_lu) else None
-    sparse = SparseMethods(matrix, engine, old.ordering if old else None)
+    sparse = SparseMethods(matrix, choice.engine, old.ordering if old else None)
     shortcuts = (sparse.lu,) if tries_lu else ()
     budget = Budget(partial(sparse.is_cheaper, tries_lu), matrix, solves)
     if choice.iterates is None:
@@ -218,7 +212,7 @@ def _sparse(
     memory.require(size, what, "use LSQR or LSMR")
     split = int(sparse.gram.dense.sum())
     notes = (
-        f"engine {engine}" * (choice.backend != "SparseQR"),
+        f"engine {sparse.engine.__name__.lower()}" * (choice.backend != "SparseQR"),
         f"{split} dense rows split off" * bool(split),
     )
     return replace(result, methods=methods, notes=notes), reason
@@ -244,7 +238,7 @@ def _iterative(system: Matrix, settings: Settings, choice: Choice, solves: int) 
         methods = (recipe._method(matrix),)
     methods += (before_dense_qr(settings),)
     if isinstance(matrix.split()[0][0], Sparse):
-        methods += (SparseMethods(matrix, default_engine()).cholesky_fallback,)
+        methods += (SparseMethods(matrix).cholesky_fallback,)
     methods += (replace(QR_FALLBACK, is_inherited=False),)
     choice = choice._replace(preconditioner=recipe)
     return Plan(choice, settings, form_of(matrix), methods, first, (note,))

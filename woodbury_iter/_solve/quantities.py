@@ -175,7 +175,7 @@ def null_space(problem: Problem) -> Array:
     for _ in range(2):  # the second pass removes what the first has magnified
         fitted = apply(problem, FORWARD, system.matmat(Z), is_factored=True)
         Z = np.linalg.svd(fitted if is_large else Z - fitted, full_matrices=False)[0][:, :width]
-    return Reflector(Z).apply(np.eye(n, k, -width)) if is_large else Z
+    return Reflector(Z).matmat(np.eye(n, k, -width)) if is_large else Z
 
 
 def variances(problem: Problem, columns: Array) -> Array:

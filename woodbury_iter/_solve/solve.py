@@ -57,11 +57,9 @@ def solve(
     if missing := system.shape[operation.takes] - B.shape[0]:
         B = padded(B, missing)
 
-    watch = Watch(system, B, sizes, request.present, request.callback, request.monitor, zero)
-    is_watched, record = (
-        bool(watch.callback or watch.monitor),
-        watch.record if request.is_reported else None,
-    )
+    watch = Watch(system, B, sizes, request, zero)
+    is_watched = bool(request.callback or request.monitor)
+    record = watch.record if request.is_reported else None
     start = request.start if sizes is None else None
     goal = Goal(request.rtol, watch.report, is_watched, record, guess=guess, start=start)
 

@@ -32,7 +32,7 @@ def _whitened_probes(origin: Problem) -> tuple[Array, Array, float] | None:
         return None
     F = built.factor.inverse_factor
     assert F is not None
-    return *_with_image(origin, F.apply(probes(F.shape[1], STALE_PROBES))), built.factor.loss
+    return *_with_image(origin, F.matmat(probes(F.shape[1], STALE_PROBES))), built.factor.loss
 
 
 def _forward_probe(origin: Problem) -> tuple[Array, Array]:
@@ -80,7 +80,7 @@ def share_one_pass(
 ) -> tuple[Matrix, Matrix, tuple[Array, Array] | None, Start | None]:
     """Read ``A`` once for ``AᴴU`` and ``Âᴴb``, where a factor can use them.
 
-    Return ``U`` and ``B`` with the norms that the pass has found, ``AᴴU`` and ``UᴴU``, and the start.
+    Return ``U`` and ``B`` with the norms that the pass has found, ``(AᴴU, UᴴU)``, and the start.
     """
     plan, r = problem.plan, U.shape[1]
     is_of_use = plan.own.is_direct and not (plan.first or plan.methods[0].is_shortcut)

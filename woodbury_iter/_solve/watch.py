@@ -43,21 +43,19 @@ class Stopped(Exception):
 
 @dataclass
 class Watch:
-    """Follows the iterates for ``B``, whose columns were divided by the ``sizes`` if there are any."""
+    """Follows the iterates for ``B``, whose columns were divided by any ``sizes``."""
 
     system: Matrix
     B: Matrix
     sizes: Array | None
-    present: Callable[[Array], Array]  # gives a block the user's type and shape
-    callback: Callable[[Array], object] | None
-    monitor: Callable[[Iteration], object] | None
+    request: Request
     X: Array  # the latest iterate
     count: int = 0
     norms: list[tuple[Array, Array]] = field(default_factory=list)
 
     def shown(self, X: Array) -> Array:
         with np.errstate(over="ignore", under="ignore"):
-            return self.present(X if self.sizes is None else X * self.sizes)
+            return self.request.present(X if self.sizes is None else X * self.sizes)
 
     def _in_users_units(self, values: Array, x: Array) -> Array:
         values = values if self.sizes is None else values * self.sizes
@@ -65,13 +63,15 @@ class Watch:
 
     def report(self, X: Array) -> None:
         self.X, self.count = X, self.count + 1
-        if self.callback:
-            self.callback(self.shown(X).copy())
-        if self.monitor:
+        if self.request.callback:
+            self.request.callback(self.shown(X).copy())
+        if self.request.monitor:
             x, (gradient, left) = self.shown(X).copy(), normal_residual(self.system, X, self.B)
             both = self._in_users_units(np.array([left, norms(gradient)]), x)
             try:
-                self.monitor(Iteration(self.count, x, *(both.tolist() if x.ndim == 1 else both)))
+                self.request.monitor(
+                    Iteration(self.count, x, *(both.tolist() if x.ndim == 1 else both))
+                )
             except StopIteration:
                 raise Stopped from None
 

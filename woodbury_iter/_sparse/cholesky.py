@@ -50,10 +50,10 @@ class Engine:
         """Return ``L⁻ᴴX``, or for the adjoint ``L⁻¹X``."""
         raise NotImplementedError
 
-    def apply(self, Y: Array) -> Array:
+    def matmat(self, Y: Array) -> Array:
         return self._solve(Y, is_adjoint=False)[self.position]
 
-    def apply_adjoint(self, X: Array) -> Array:
+    def rmatmat(self, X: Array) -> Array:
         return self._solve(X[self.order], is_adjoint=True)
 
 
@@ -132,12 +132,12 @@ class SuperLU(Engine):
 
     def _solve(self, X: Array, is_adjoint: bool) -> Array:
         X = (
-            self.head.solve(X)
+            self.head.matmat(X)
             if self.head and is_adjoint
             else X.astype(np.result_type(X, self.dtype))
         )
         (self.tail.forward if is_adjoint else self.tail.backward)(X[self.split :])
-        return self.head.solve(X, is_adjoint=True) if self.head and not is_adjoint else X
+        return self.head.rmatmat(X) if self.head and not is_adjoint else X
 
 
 class Cholmod(Engine):

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._factors.inverse_factor import embedded
-from .._factors.product_form import Core
+from .._factors.maps import Core, Product, over
 from .._factors.shifted import Triangle
 from .._matrices.base import Matrix, is_distributed
 from .._matrices.change import Change
@@ -29,31 +29,13 @@ from . import sparsity
 from .analysis import ORDER_COLUMN, ORDER_ENTRY, Analysis, analyse
 from .cholesky import Engine, SuperLU
 from .qr import Fronts
-from .substitution import Root
+from .substitution import root
 
-# A column's squared shift, in roundoffs of the Gram matrix: a multiple of its norm, or a share of the
-# terms that are summed in it. A factorisation that breaks down is repeated with these multiples.
+# A column's squared shift, in roundoffs of the Gram matrix: a multiple of its norm, or a share of
+# the terms summed in it. A factorisation that breaks down is repeated with these multiples.
 SHIFT, SHIFT_PER_ENTRY, RETRIES = 4, 1 / 4, (1, 10, 100)
 # Verifying a factor and solving with it cost this many plain iterations, beside the solves.
 VERIFICATION = 30
-
-
-@dataclass(frozen=True)
-class Unscaled:
-    """``D⁻¹`` times an inverse factor."""
-
-    core: Core
-    d: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.core.shape
-
-    def apply(self, Y: Array) -> Array:
-        return self.core.apply(Y) / self.d
-
-    def apply_adjoint(self, X: Array) -> Array:
-        return self.core.apply_adjoint(X / self.d)
 
 
 class Ordering(NamedTuple):
@@ -168,7 +150,8 @@ class Gram(Snapshot):
         for multiple in RETRIES:
             squares = (multiple * shift / self.d)[self.live] ** 2
             try:
-                return self._triangle(engine(self.G, squares, self.analysis), multiple * shift)
+                core = engine(self.G, squares, self.analysis)
+                return self._triangle(core, core.pivots, multiple * shift)
             except ArithmeticError:
                 continue
             except MemoryError as error:
@@ -181,17 +164,19 @@ class Gram(Snapshot):
     def by_qr(self, shift: Array) -> Triangle:
         """Factorise ``[A; S]``."""
         R = self.fronts.triangle(self.scaled, (shift / self.d)[self.live])
-        return self._triangle(Root(adjoint(R), self.fronts.tree.order), shift)
+        return self._triangle(
+            root(adjoint(R), self.fronts.tree.order), np.abs(R.diagonal()) ** 2, shift
+        )
 
-    def _triangle(self, core: Engine | Root, shift: Array) -> Triangle:
+    def _triangle(self, core: Core, pivots: Array, shift: Array) -> Triangle:
         d = self.d[self.live]
-        factor = embedded(Unscaled(core, d[:, None]), self.live, self.matrix.scales)
-        logdet = -log_product(core.pivots) / 2 - log_product(d)
-        return Triangle(replace(factor, logdet=logdet), (shift * self.live)[:, None], core.pivots)
+        factor = embedded(Product(over(d), core), self.live, self.matrix.scales)
+        logdet = -log_product(pivots) / 2 - log_product(d)
+        return Triangle(replace(factor, logdet=logdet), (shift * self.live)[:, None], pivots)
 
 
 def split_dense_rows(gram: Gram) -> tuple[Matrix, list[Change]]:
-    """Return the matrix that ``gram`` is made of, and the change that brings back its dense rows."""
+    """Return the matrix that ``gram`` is made of, and the change that restores its dense rows."""
     whole = gram.matrix
     if not gram.dense.any():
         return whole, []

@@ -13,10 +13,9 @@ from scipy.sparse.linalg import spilu
 
 from .._support.linalg import Array
 from .sparsity import SYMMETRIC, THIN, narrow
-from .substitution import Root
 
 # The shift of a unit diagonal starts at this share of the drop tolerance, which keeps a singular
-# matrix clear of what dropping does to it. It is at least the second figure, and grows by the third.
+# matrix clear of what dropping does to it. It is at least the second figure and grows by the third.
 FIRST_SHIFT, LEAST_SHIFT, GROWTH = 1e-2, 1e-10, 4
 
 
@@ -36,9 +35,9 @@ def _attempt(G: sp.csc_array, shift: float, drop_tol: float, fill: float) -> sp.
 
 def incomplete_cholesky(
     G: sp.csr_array, order: Array, drop_tol: float, fill_factor: float
-) -> tuple[Root, float]:
-    """Return the inverse factor of a matrix with unit diagonal, and the shift that it needed."""
+) -> tuple[sp.csc_array, float]:
+    """Return ``L`` for a matrix with unit diagonal in this order, and the shift that it needed."""
     G, shift = sp.csc_array(G[order][:, order]), max(FIRST_SHIFT * drop_tol, LEAST_SHIFT)
     while (L := _attempt(G, shift, drop_tol, fill_factor)) is None:
         shift *= GROWTH
-    return Root(L, order), shift
+    return L, shift

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from .._factors.maps import Core, Product, over, permutation, transposed
 from .._matrices.base import Matrix
 from .._matrices.cost import Cost, iteration_cost
 from .._matrices.updated import column_units
@@ -38,41 +39,12 @@ HALVES = 2
 SUPERLU_ENTRIES = 7e7
 
 
-class Permuted:
-    """The inverse of ``P₁ᵀ L U P₂ D``, for an LU factorisation of a matrix with scaled columns."""
-
-    def __init__(self, lu: Any, order: Array, d: Array) -> None:
-        self.shape, self.d, U = lu.shape, d[:, None], lu.U
-        self.L, self.U = Triangular(lu.L, is_lower=True), Triangular(U, is_lower=False)
-        self.rows, self.columns = order[np.argsort(lu.perm_r)], order[np.argsort(lu.perm_c)]
-        self.log_modulus = log_product(U.diagonal()) + log_product(d)
-
-    def apply(self, Y: Array) -> Array:
-        solved = self.U.solve(self.L.solve(Y[self.rows]))
-        X = np.empty_like(solved)
-        X[self.columns] = solved
-        return X / self.d
-
-    def apply_adjoint(self, X: Array) -> Array:
-        solved = self.L.solve(self.U.solve((X / self.d)[self.columns], True), True)
-        Y = np.empty_like(solved)
-        Y[self.rows] = solved
-        return Y
-
-
-class _OwnFactor:
-    """The inverse of a triangular matrix, which needs no factorisation."""
-
-    def __init__(self, A: sp.csr_array, is_lower: bool) -> None:
-        self.shape, self.diagonal = A.shape, A.diagonal()[:, None]
-        self.log_modulus = log_product(self.diagonal)
-        self.T = Triangular(A.tocsc(), is_lower) if A.nnz > A.shape[0] else None
-
-    def apply(self, Y: Array) -> Array:
-        return self.T.solve(Y) if self.T else Y / self.diagonal
-
-    def apply_adjoint(self, X: Array) -> Array:
-        return self.T.solve(X, True) if self.T else X / self.diagonal.conj()
+def inverse_of(lu: Any, order: Array, d: Array) -> tuple[Core, float]:
+    """Return ``A⁻¹`` and ``log |det A|``, given SuperLU's factors of ``A D⁻¹`` in this order."""
+    L, U = Triangular(lu.L, is_lower=True), Triangular(lu.U, is_lower=False)
+    rows, columns = (permutation(order[np.argsort(each)]) for each in (lu.perm_r, lu.perm_c))
+    log_modulus = log_product(U.adjoint.diagonal()) + log_product(d)
+    return Product(over(d), transposed(columns), U, L, rows), log_modulus
 
 
 class SparseLU(Snapshot):
@@ -126,9 +98,12 @@ class SparseLU(Snapshot):
         entries = 0.0 if self.is_triangular else HALVES * self.analysis.counts.sum()
         return bool(entries <= SUPERLU_ENTRIES and SPARSE_BYTES * entries <= memory.budget())
 
-    def factorize(self) -> Permuted | _OwnFactor:
+    def factorize(self) -> tuple[Core, float]:
+        """Return ``A⁻¹`` and ``log |det A|``. A triangular matrix is its own factor."""
         if self.is_triangular:
-            return _OwnFactor(self.A, is_lower=self._sides[0])
+            d = self.A.diagonal()
+            inverse = Triangular(self.A.tocsc(), self._sides[0]) if any(self._sides) else over(d)
+            return inverse, log_product(d)
         d, order = column_units(self.matrix), self.analysis.order
         A = sp.csr_array(
             (self.A.data / d[self.A.indices], self.A.indices, self.A.indptr), self.A.shape
@@ -139,4 +114,4 @@ class SparseLU(Snapshot):
             lu = splu(narrow(A[order][:, order].tocsc()), "NATURAL", threshold, options=options)
         except (RuntimeError, MemoryError) as error:
             raise CheckFailed(f"the LU factorisation fails: {error}") from error
-        return Permuted(lu, order, d)
+        return inverse_of(lu, order, d)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from .._support.linalg import Array, Map, adjoint
-from .lu import Permuted
+from .lu import inverse_of
 from .sparsity import MINIMUM_DEGREE, SYMMETRIC, narrow
 
 # Levels this small are solved directly.
@@ -98,8 +98,8 @@ def default_cycle(G: sp.csr_array) -> Map:
     # Where nothing is left to aggregate, PyAMG adds a coarse unknown that touches no fine one.
     coarsest = narrow(sp.csc_array(coarsest + sp.diags_array(1.0 * (coarsest.diagonal() == 0))))
     order = np.arange(coarsest.shape[0])
-    inverse = Permuted(splu(coarsest, MINIMUM_DEGREE, **SYMMETRIC), order, np.ones(len(order)))
-    cycle: Map = partial(_on_vector, inverse.apply)
+    inverse, _ = inverse_of(splu(coarsest, MINIMUM_DEGREE, **SYMMETRIC), order, np.ones(len(order)))
+    cycle: Map = partial(_on_vector, inverse.matmat)
     for step in reversed(steps):
         P, order = sp.csr_array(step.P)[step.order][:, order], step.order
         cycle = _Level(sp.csr_array(step.G)[order][:, order], P, cycle)
@@ -113,15 +113,4 @@ def built_cycle(build: Callable[[Any], Any], G: sp.csr_array) -> Map:
     if not hasattr(hierarchy, "levels"):
         raise TypeError(f"build must return a PyAMG hierarchy, not {type(hierarchy).__name__}")
 
-    def cycle(b: Array, depth: int = 0) -> Array:
-        """Start from zero. PyAMG's own cycle would also compute two residual norms."""
-        level = hierarchy.levels[depth]
-        if level is hierarchy.levels[-1]:
-            return hierarchy.coarse_solver(level.A, b)
-        x = np.zeros_like(b)
-        level.presmoother(level.A, x, b)
-        x += level.P @ cycle(level.R @ (b - level.A @ x), depth + 1)
-        level.postsmoother(level.A, x, b)
-        return x
-
-    return cycle
+    return hierarchy.aspreconditioner().matvec

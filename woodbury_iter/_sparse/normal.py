@@ -22,7 +22,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._factors.product_form import Outer
+from .._factors.maps import Outer
 from .._factors.shifted import CONTRACTION, purged
 from .._factors.verification import NORM_PROBES, SEARCH_WIDTH, SPARE, norm_from
 from .._matrices.stored import Sparse

@@ -1,6 +1,6 @@
 """Solves with triangular factors, which are held as plain arrays.
 
-SciPy frees a SuperLU object only on the thread that made it, and cannot pickle one, so none is kept.
+SciPy frees a SuperLU object only on the thread that made it, and cannot pickle one. None is kept.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from .._factors.maps import Core, Product, permutation, transposed
 from .._support.caching import Snapshot, cached_property
 from .._support.linalg import Array, adjoint, by_parts
 from .sparsity import narrow
@@ -19,45 +20,42 @@ TAIL_BLOCK = 128
 
 
 class Triangular(Snapshot):
-    """A sparse triangular matrix ``T``, given by its columns.
+    """The inverse of a sparse triangular matrix ``T``, which is given by its columns.
 
     One Gauss–Seidel sweep is a substitution, and PyAMG's is as fast as SuperLU's own.
     """
 
     def __init__(self, T: sp.csc_array, is_lower: bool) -> None:
-        self.adjoint, self.is_lower = narrow(sp.csr_array(adjoint(T))), is_lower
+        self.adjoint, self.is_lower, self.shape = (
+            narrow(sp.csr_array(adjoint(T))),
+            is_lower,
+            T.shape,
+        )
 
     @cached_property
     def rows(self) -> sp.csr_array:
         return narrow(sp.csr_array(adjoint(self.adjoint)))
 
-    def solve(self, B: Array, is_adjoint: bool = False) -> Array:
+    def matmat(self, B: Array, is_adjoint: bool = False) -> Array:
         """Return ``T⁻¹B``, or ``T⁻ᴴB``."""
         from pyamg.relaxation.relaxation import gauss_seidel
 
         T = self.adjoint if is_adjoint else self.rows
         if B.dtype.kind == "c" != T.dtype.kind:
-            return by_parts(partial(self.solve, is_adjoint=is_adjoint), B)
+            return by_parts(partial(self.matmat, is_adjoint=is_adjoint), B)
         sweep = "forward" if self.is_lower != is_adjoint else "backward"
         columns = np.array(B.T, T.dtype, order="C")
         for x in columns:  # a sweep reads each entry of b just before it writes that of x
             gauss_seidel(T, x, x, sweep=sweep)
         return columns.T
 
+    def rmatmat(self, B: Array) -> Array:
+        return self.matmat(B, is_adjoint=True)
 
-class Root:
-    """The map ``Pᵀ L⁻ᴴ`` for ``P G Pᵀ = L Lᴴ``, where ``P`` puts the unknowns in ``order``."""
 
-    def __init__(self, L: sp.csc_array, order: Array) -> None:
-        self.shape, self.order, self.position = L.shape, order, np.argsort(order)
-        self.L, self.entries = Triangular(L, is_lower=True), L.nnz
-        self.pivots = np.abs(L.diagonal()) ** 2
-
-    def apply(self, Y: Array) -> Array:
-        return self.L.solve(Y, is_adjoint=True)[self.position]
-
-    def apply_adjoint(self, X: Array) -> Array:
-        return self.L.solve(X[self.order])
+def root(L: sp.csc_array, order: Array) -> Core:
+    """Return ``Pᵀ L⁻ᴴ`` for ``P G Pᵀ = L Lᴴ``, where ``P`` puts the unknowns in ``order``."""
+    return transposed(Product(Triangular(L, is_lower=True), permutation(order)))
 
 
 class DenseTail:
