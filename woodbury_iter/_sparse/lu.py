@@ -14,7 +14,7 @@ from .._matrices.cost import Cost, iteration_cost
 from .._matrices.updated import column_units
 from .._support import memory
 from .._support.caching import Snapshot, cached_property
-from .._support.linalg import Array, log_product
+from .._support.linalg import Array, adjoint, log_product
 from .._support.results import CheckFailed
 from . import sparsity
 from .analysis import (
@@ -39,12 +39,15 @@ HALVES = 2
 SUPERLU_ENTRIES = 7e7
 
 
-def inverse_of(lu: Any, order: Array, d: Array) -> tuple[Core, float]:
-    """Return ``A⁻¹`` and ``log |det A|``, given SuperLU's factors of ``A D⁻¹`` in this order."""
+def inverse_of(lu: Any, order: Array) -> tuple[Core, float]:
+    """Return ``A⁻¹`` and ``log |det A|``, given SuperLU's factors of ``Aᴴ`` in this order.
+
+    SuperLU gives them by columns, which are the rows that a substitution for ``A`` reads.
+    """
     L, U = Triangular(lu.L, is_lower=True), Triangular(lu.U, is_lower=False)
     rows, columns = (permutation(order[np.argsort(each)]) for each in (lu.perm_r, lu.perm_c))
-    log_modulus = log_product(U.adjoint.diagonal()) + log_product(d)
-    return Product(over(d), transposed(columns), U, L, rows), log_modulus
+    inverse = transposed(Product(transposed(columns), U, L, rows))
+    return inverse, log_product(U.adjoint.diagonal())
 
 
 class SparseLU(Snapshot):
@@ -69,15 +72,13 @@ class SparseLU(Snapshot):
 
     @cached_property
     def analysis(self) -> Analysis:
-        """Order ``A + Aᴴ`` if the pivots can stay on the diagonal, and otherwise ``AᴴA``."""
-        A, n = sparsity.pattern(self.A), self.A.shape[0]
+        """Order ``A + Aᴴ`` if the pivots can stay on the diagonal, and otherwise ``A Aᴴ``."""
+        A = sparsity.pattern(self.A)
         if self._keeps_diagonal:
             G = sp.csr_array(A + A.T)
-            ends = np.transpose(sp.triu(G, 1).coords).ravel()  # a row for each edge of the graph
-            parts = np.ones(len(ends), np.float32), ends, np.arange(0, len(ends) + 1, 2)
-            return analyse(sp.csr_array(parts, shape=(len(ends) // 2, n)), G)
-        A = sparsity.without_dense_rows(A)
-        return analyse(A, sp.csr_array(sparsity.gram(A) + sp.eye_array(n)))
+            return analyse(sparsity.edges(G), G)
+        A = sparsity.without_dense_rows(A.T.tocsr())
+        return analyse(A, sp.csr_array(sparsity.gram(A) + sp.eye_array(A.shape[1])))
 
     @property
     def analysis_cost(self) -> float:
@@ -111,7 +112,8 @@ class SparseLU(Snapshot):
         threshold = DIAGONAL_PIVOT if self._keeps_diagonal else 1.0
         options = {"SymmetricMode": self._keeps_diagonal}
         try:
-            lu = splu(narrow(A[order][:, order].tocsc()), "NATURAL", threshold, options=options)
+            lu = splu(narrow(adjoint(A[order][:, order])), "NATURAL", threshold, options=options)
         except (RuntimeError, MemoryError) as error:
             raise CheckFailed(f"the LU factorisation fails: {error}") from error
-        return inverse_of(lu, order, d)
+        inverse, log_modulus = inverse_of(lu, order)
+        return Product(over(d), inverse), log_modulus + log_product(d)

@@ -98,7 +98,7 @@ def default_cycle(G: sp.csr_array) -> Map:
     # Where nothing is left to aggregate, PyAMG adds a coarse unknown that touches no fine one.
     coarsest = narrow(sp.csc_array(coarsest + sp.diags_array(1.0 * (coarsest.diagonal() == 0))))
     order = np.arange(coarsest.shape[0])
-    inverse, _ = inverse_of(splu(coarsest, MINIMUM_DEGREE, **SYMMETRIC), order, np.ones(len(order)))
+    inverse, _ = inverse_of(splu(coarsest, MINIMUM_DEGREE, **SYMMETRIC), order)
     cycle: Map = partial(_on_vector, inverse.matmat)
     for step in reversed(steps):
         P, order = sp.csr_array(step.P)[step.order][:, order], step.order

@@ -46,8 +46,8 @@ def gram(A: sp.csr_array) -> sp.csr_array:
 
 
 def edges(G: sp.csr_array) -> sp.csr_array:
-    """Return a row for each entry in one triangle of ``G``, with ones in its two columns."""
-    ends = np.column_stack(sp.triu(G).coords)
+    """Return a row for each entry above the diagonal of ``G``, with ones in its two columns."""
+    ends = np.column_stack(sp.triu(G, 1).coords)
     parts = np.ones(ends.size), ends.ravel(), np.arange(0, ends.size + 1, 2)
     return sp.csr_array(parts, shape=(len(ends), G.shape[0]))
 
@@ -63,7 +63,7 @@ def within(G: sp.csr_array, other: sp.csr_array) -> bool:
     return bool(G.nnz <= other.nnz == (pattern(G) + pattern(other)).nnz)
 
 
-def narrow(G: Any) -> Any:
+def narrow(G: Any, sort: bool = True) -> Any:
     """Sort the indices in place, and make them the 32-bit ones that SuperLU and PyAMG need."""
     limit = np.iinfo(np.int32).max
     if max(G.nnz, *G.shape) > limit:
@@ -71,8 +71,9 @@ def narrow(G: Any) -> Any:
             f"A leads to a sparse matrix of shape {G.shape} with {G.nnz:,} entries, but SuperLU "
             f"and PyAMG can index only {limit:,}; use LSQR or LSMR with Jacobi()"
         )
-    G.sort_indices()
-    G.indices, G.indptr = G.indices.astype(np.int32), G.indptr.astype(np.int32)
+    if sort:
+        G.sort_indices()
+    G.indices, G.indptr = (each.astype(np.int32, copy=False) for each in (G.indices, G.indptr))
     return G
 
 

@@ -26,11 +26,8 @@ class Triangular(Snapshot):
     """
 
     def __init__(self, T: sp.csc_array, is_lower: bool) -> None:
-        self.adjoint, self.is_lower, self.shape = (
-            narrow(sp.csr_array(adjoint(T))),
-            is_lower,
-            T.shape,
-        )
+        self.adjoint = narrow(sp.csr_array(adjoint(T)), sort=False)
+        self.is_lower, self.shape = is_lower, T.shape
 
     @cached_property
     def rows(self) -> sp.csr_array:
