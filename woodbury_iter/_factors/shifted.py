@@ -35,6 +35,7 @@ from .._support.linalg import (
     Map,
     adjoint,
     fill_zeros,
+    inner,
     largest,
     log_product,
     nonzero,
@@ -319,16 +320,23 @@ class Shifted(Factor):
     def null_part(self, X: Array) -> Array:
         return purged(X, self._project)
 
+    def _searched(self, step: Array, R: Array, product: Map) -> Array:
+        """Without a gap the steps may diverge, so each is cut to where the residual is least."""
+        if self.is_resolved:
+            return step
+        size = nonzero(norms(image := product(step)))
+        return step * (inner(image / size, R) / size)
+
     def correction(self, B: Matrix, X: Array | None, goal: Goal) -> Correction:
         R = residual(self.matrix, X, B.dense())
-        step = self._step(R)
+        step = self._searched(self._step(R), R, self.matrix.matmat)
         goal.report(result := step if X is None else X + step)
         return Correction(result, norms(step), _missed(X), norms(R), self._sensitivity)
 
     def adjoint_correction(self, C: Matrix, Y: Array | None, goal: Goal) -> Correction:
         R = residual(self.matrix, Y, C.dense(), is_adjoint=True)
         G = self._project(R)
-        step = self._adjoint_step(G)
+        step = self._searched(self._adjoint_step(G), R, self.matrix.rmatmat)
         goal.report(result := step if Y is None else Y + step)
         return Correction(result, norms(step), _missed(Y), norms(R - G), self._sensitivity)
 
