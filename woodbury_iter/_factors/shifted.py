@@ -28,7 +28,7 @@ from .._matrices.change import Change
 from .._matrices.cost import DENSE_FLOP, allows_dense_qr, dense_qr_is_quick
 from .._matrices.passes import triangle
 from .._matrices.stacked import undamped
-from .._support.caching import cached_property
+from .._support.caching import Snapshot, cached_property
 from .._support.linalg import (
     EPS,
     Array,
@@ -116,7 +116,7 @@ class Triangle:
 
 
 @dataclass(frozen=True)
-class RowSpace:
+class RowSpace(Snapshot):
     """The inverse factor of the unchanged matrix, and the projection off its null space.
 
     ``factor.N`` holds the null vectors that have a basis. If there are others, a ``projector``
@@ -151,6 +151,11 @@ class RowSpace:
             size = nonzero(norms(X))
             X = -size * Outer(self.factor.F)(normal_residual(self.squared, X / size)[0])
         return self.purge(X)
+
+    @cached_property
+    def null_vector(self) -> Array:
+        """A random one."""
+        return purged(probes(self.factor.F.shape[0], 1), self.project)
 
 
 class _Changed(NamedTuple):
@@ -244,8 +249,8 @@ class Shifted(Factor):
         base, old, F = self.base, self.changed, self.base.factor.F
         V = change.V / nonzero(norms(change.V))
         null = purged(V, lambda X: base.project(X) + old.N1 @ (adjoint(old.N1) @ X))
-        N1 = np.hstack([old.N1, purged(_span(null, TOUCH), base.project)])
-        N1 = orthonormalize(N1)
+        null = purged(_span(null, TOUCH), base.project)  # what the first purge had left vanishes
+        N1 = orthonormalize(np.hstack([old.N1, _span(null, SURELY_LIVE)]))
         G = np.hstack([V, change.products[0]])
         G = G / nonzero(norms(G))
         W = base.purge_whitened(F.rmatmat(G - N1 @ (adjoint(N1) @ G)))
@@ -254,7 +259,7 @@ class Shifted(Factor):
             W = W - old.Q @ (adjoint(old.Q) @ W)
         W = _span(W, REPEATED)
         if own := base.own or base.projector:  # what was nearly repeated may be null rounding
-            W = _span(purged(W, own.whitened_null_part), SURELY_LIVE)
+            W = _span(purged(W, own.whitened_null_part, NEARLY_PURGED), SURELY_LIVE)
         W = orthonormalize(W - old.Q @ (adjoint(old.Q) @ W))
         Q, FQ = np.hstack([old.Q, W]), np.hstack([old.FQ, base.purge(F.matmat(W))])
         result = replace(self, matrix=change.after, changed=old._replace(Q=Q, FQ=FQ, N1=N1))
@@ -309,13 +314,11 @@ class Shifted(Factor):
         growth = largest(A.scales / fill_zeros(self.base.factor.scales))
         scaled_norm = min(growth * scaled_norm, largest(d) * norm)
         if self.rank != A.shape[1]:
-            null_scale = largest(norms(d * self._null_vector) / nonzero(norms(self._null_vector)))
+            z, N1 = self.base.null_vector, self.changed.N1
+            z = z - N1 @ (adjoint(N1) @ z) + self.changed.null.sum(axis=1, keepdims=True)
+            null_scale = largest(norms(d * z) / nonzero(norms(z)))
         norm, scaled_norm = norm + largest(norms(Z)), scaled_norm + largest(norms(d * Z))
         return Sensitivity(rounding_level(A, A.roundoff), norm, scaled_norm, null_scale)
-
-    @cached_property
-    def _null_vector(self) -> Array:
-        return self.null_part(probes(self.matrix.shape[1], 1))
 
     def null_part(self, X: Array) -> Array:
         return purged(X, self._project)

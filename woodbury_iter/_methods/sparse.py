@@ -106,7 +106,9 @@ def _with_basis(matrix: Matrix, settings: Settings, name: str, first: Triangle) 
     with suppress(CheckFailed):
         by_shift = first.whitened_null_part if is_qr else None
         factor = with_weak_directions(matrix, first.factor, settings, by_shift)
-        return SquareRoot(matrix, settings, name, factor, rescue=_rescue)
+        result = SquareRoot(matrix, settings, name, factor, rescue=_rescue)
+        if settings.may_truncate or result.has_gap:  # the rank of a wide matrix may be in doubt
+            return result
     whole = Shifted.of(matrix, settings, name, RowSpace(first.factor))
     return replace(whole, is_last_resort=is_qr) if whole.resolves() else None
 
