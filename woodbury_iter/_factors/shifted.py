@@ -365,16 +365,17 @@ class Shifted(Factor):
         return rank - round(shares.sum())
 
     def logdet(self) -> float:
-        """``[F Q, N₁]`` spans the changed directions, and ``F`` has ``N₁`` divided by its shift."""
-        (_, FQ, N1, *_), projector = self.changed, self.base.own or self.base.projector
+        """``Â F`` is orthonormal outside ``Q`` and the ``Y`` that ``F`` takes to ``N₁``."""
+        (Q, FQ, N1, *_), old = self.changed, self.base.factor
         if self.find_rank() < self.matrix.shape[1]:
             return np.nan
-        shift = np.where(projector.shift > 0, projector.shift, 1.0) if projector else 1.0
-        inside = (
-            log_product(triangle(self.matrix, np.hstack([FQ, N1])).diagonal()) if FQ.size else 0
-        )
+        X = np.hstack([FQ, old.N.dense()])
+        if own := self.base.own or self.base.projector:
+            Y = old.F.rmatmat(own.shift * N1 * own.shift)
+            Y = np.linalg.svd(Y - Q @ (adjoint(Q) @ Y), full_matrices=False)[0]
+            X = np.hstack([X, old.F.matmat(Y[:, : N1.shape[1] - old.nullity])])
         return 2 * (
-            inside - log_product(qr_triangle(shift * N1).diagonal()) - self.base.factor.logdet
+            (log_product(triangle(self.matrix, X).diagonal()) if X.size else 0) - old.logdet
         )
 
     @cached_property
