@@ -14,6 +14,8 @@ nav:
       - Variances and null spaces: uncertainty.md
       - Nonlinear least squares: nonlinear.md
       - Regression: regression.md
+      - SciPy's solvers: scipy.md
+      - Preconditioning experiments: experiments.md
       - Controlling a solve: solving.md
       - Choosing a backend: backends.md
       - Memory maps and Dask: out-of-core.md

@@ -12,12 +12,12 @@ from .light_rows import PUSHED_OUT
 from .problem import Problem
 
 NO_DIGIT = (
-    "no digit of the solution can be certified (estimated relative error {:.1e}): the matrix is so "
+    "no digit of the solution can be trusted (estimated relative error {:.1e}): the matrix is so "
     "ill-conditioned, or its rows or columns so unequal in size, that rounding may decide x; raise "
     "rcond, add damping, or drop nearly dependent columns"
 )
 NO_GAP = (
-    "no digit of the solution can be certified, since the rank was cut where the singular values "
+    "no digit of the solution can be trusted, since the rank was cut where the singular values "
     "have no gap; add damping, pass an rcond, or use double precision if the data are in single"
 )
 DROPPED = (
