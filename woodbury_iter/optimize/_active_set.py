@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Generator, Iterator
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -23,10 +24,10 @@ CONTRACTION = 0.5
 PROGRESS, PATIENCE = 0.7, 2
 
 
-def _refine(subproblem: Subproblem, point: Point, free: Array) -> Point:
+def _refine(point: Point, free: Array, weight: float) -> Point:
     """Step in the free unknowns until the error is within tolerance or stalls."""
     problem, error = point.problem, np.inf
-    subproblem.select(free)
+    subproblem = Subproblem(problem, weight, free)
     while True:
         dx, dy = subproblem.step(point)
         point, previous = Point(problem, point.x + dx, point.y + dy), error
@@ -36,9 +37,9 @@ def _refine(subproblem: Subproblem, point: Point, free: Array) -> Point:
             return point
 
 
-def _minimize(subproblems: list[Subproblem], start: Point, free: Array) -> Point:
+def _minimize(start: Point, free: Array) -> Point:
     """Minimise over the free unknowns, with the least weight at which the equalities hold."""
-    attempts = (_refine(subproblem, start, free) for subproblem in subproblems)
+    attempts = (_refine(start, free, weight) for weight in weights_for(start.problem))
     first = next(attempts)
     feasible = (p for p in chain([first], attempts) if p.infeasibility <= start.problem.tol)
     return next(feasible, first)
@@ -50,10 +51,9 @@ def pivot(start: Point, active: Array) -> Generator[Point, None, bool]:
     The unknowns that are ``active`` at the start must equal a bound.
     """
     problem = start.problem
-    subproblems = [Subproblem(problem, weight) for weight in weights_for(problem)]
     fewest, failures = np.inf, 0
     while True:
-        point = _minimize(subproblems, start, ~active)
+        point = _minimize(start, ~active)
         x = problem.clip(point.x)
         crossed = x != point.x
         released = active & point.pulled
@@ -76,9 +76,8 @@ def descend(start: Point, active: Array) -> Iterator[Point]:
     each minimiser to the next, so that no active set comes back.
     """
     problem, least = start.problem, np.inf
-    subproblems = [Subproblem(problem, weight) for weight in weights_for(problem)]
     while True:
-        point = _minimize(subproblems, start, ~active)
+        point = _minimize(start, ~active)
         clipped, step = problem.clip(point.x), point.x - start.x
         crossed = clipped != point.x
         if crossed.any():
@@ -95,24 +94,29 @@ def descend(start: Point, active: Array) -> Iterator[Point]:
         start, active, least = point, active & ~released, cost
 
 
+def _descended(point: Point) -> Point:
+    """Descend in the problem for the step from ``x``, which is free of the rounding of ``A x``."""
+    problem, x = point.problem, point.x
+    lower, upper, d = problem.lower - x, problem.upper - x, problem.d - problem.C @ x
+    shifted = replace(problem, b=-point.residual, lower=lower, upper=upper, d=d)
+    (step,) = deque(descend(Point(shifted, 0 * x, point.y), point.active_mask != 0), maxlen=1)
+    on_bounds = [step.active_mask < 0, step.active_mask > 0], [problem.lower, problem.upper]
+    return Point(problem, np.select(*on_bounds, problem.clip(x + step.x)), step.y)
+
+
 def polish(point: Point) -> Iterator[Point]:
     """Yield optimal points of lower cost, where rounding hides which unknowns to release.
 
     A column that is nearly a combination of the free ones has a tiny gradient, however much it
-    could lower the cost. The problem for the step from ``x`` is free of the rounding of ``A x``.
+    could lower the cost. Freeing all such unknowns gives a lower bound on what a release can reach.
     """
-    problem = point.problem
-    subproblems = [Subproblem(problem, weight) for weight in weights_for(problem)]
-    while point.error <= problem.tol and point.undecided.any():
-        wanted = np.linalg.norm(point.residual) - problem.tol * point.size
-        active = point.active_mask != 0
-        if wanted <= 0:
+    tol = point.problem.tol
+    while point.error <= tol and point.undecided.any():
+        wanted = np.linalg.norm(point.residual) - tol * point.size
+        free = (point.active_mask == 0) | point.undecided
+        if wanted <= 0 or np.linalg.norm(_minimize(point, free).residual) >= wanted:
             return
-        relaxed = _minimize(subproblems, point, ~active | point.undecided)
-        if np.linalg.norm(relaxed.residual) >= wanted:  # a lower bound on the norm at any release
-            return
-        (step,) = deque(descend(point.as_origin(), active), maxlen=1)
-        point = point.moved(step)
+        point = _descended(point)
         if np.linalg.norm(point.residual) >= wanted:
             return
         yield point

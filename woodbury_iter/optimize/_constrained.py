@@ -51,10 +51,10 @@ class Constrained:
         return fill_zeros(np.hypot(self.A.scales, Sparse(self.scaled_rows).scales))
 
     @property
-    def size(self) -> float:
-        """The largest of ``b``, ``d`` and the least ``x`` within the bounds, in the units of b."""
-        origin = Point(self, self.clip(np.zeros(len(self.lower))), np.zeros(len(self.d)))
-        return max(origin.size, largest(abs(self.d) / self.row_scales))
+    def origin(self) -> Point:
+        """The point of least norm within the bounds."""
+        x = self.clip(np.zeros(len(self.lower), self.b.dtype))
+        return Point(self, x, np.zeros(len(self.d), self.b.dtype))
 
     def divided(self, unit: float) -> Constrained:
         """Return the problem for ``x / unit``."""
@@ -65,9 +65,6 @@ class Constrained:
     def without_bounds(self) -> Constrained:
         infinite = np.full(len(self.lower), np.inf)
         return replace(self, lower=-infinite, upper=infinite)
-
-    def residual(self, x: Array) -> Array:
-        return self.A.matmat(x[:, None])[:, 0] - self.b
 
     def clip(self, x: Array) -> Array:
         return x if x.dtype.kind == "c" else np.clip(x, self.lower, self.upper)
@@ -83,7 +80,7 @@ class Point:
 
     @cached_property
     def residual(self) -> Array:
-        return self.problem.residual(self.x)
+        return self.problem.A.matmat(self.x[:, None])[:, 0] - self.problem.b
 
     @cached_property
     def gradient(self) -> Array:
@@ -132,20 +129,6 @@ class Point:
         problem = self.problem
         is_small = abs(self.gradient) <= problem.tol * self.gradient_sizes
         return is_small & (self.active_mask != 0) & (problem.lower < problem.upper)
-
-    def as_origin(self) -> Point:
-        """Return this point in the problem for the step from it, whose terms are smaller."""
-        problem, x = self.problem, self.x
-        lower, upper, d = problem.lower - x, problem.upper - x, problem.d - problem.C @ x
-        shifted = replace(problem, b=-self.residual, lower=lower, upper=upper, d=d)
-        return Point(shifted, np.zeros_like(x), self.y)
-
-    def moved(self, step: Point) -> Point:
-        """Add a point of that problem, so that its active unknowns equal their bounds."""
-        problem, side = self.problem, step.active_mask
-        inside = problem.clip(self.x + step.x)
-        x = np.select([side < 0, side > 0], [problem.lower, problem.upper], inside)
-        return Point(problem, x, step.y)
 
     @property
     def active_mask(self) -> Array:

@@ -13,8 +13,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
+from .._core import PseudoinverseUpdate
 from .._matrices.base import selector
 from .._support.linalg import EPS, Array, largest
 from ._constrained import Constrained, Point
@@ -36,68 +36,44 @@ def _longest_step(values: Array, changes: Array) -> float:
     return 1 / max(1.0, -float((changes / values).min()))
 
 
-class _Path:
-    """The present ``x``, ``y``, ``s`` and ``z``."""
-
-    def __init__(self, problem: Constrained) -> None:
-        self.problem, movable = problem, problem.lower < problem.upper
-        below = np.flatnonzero(movable & np.isfinite(problem.lower))
-        above = np.flatnonzero(movable & np.isfinite(problem.upper))
-        self.unknowns = np.r_[below, above]
-        self.bounds = np.r_[problem.lower[below], problem.upper[above]]
-        signs = np.r_[np.ones(len(below)), -np.ones(len(above))]
-        self.E: sp.csr_array = selector(self.unknowns, len(movable), signs)
-        self.h = signs * self.bounds
-        self.subproblem = Subproblem(problem, weights_for(problem)[0])
-        self.subproblem.select(movable, FIRST_DAMP * problem.scales)
-        self._start()
-
-    def _start(self) -> None:
-        """Take one damped step, and make all products ``s z`` equal and as large as that step."""
-        problem = self.problem
-        origin = Point(problem, problem.clip(np.zeros(self.E.shape[1])), np.zeros(len(problem.d)))
-        dx = self.subproblem.step(origin)[0]
-        self.x, self.y = origin.x + dx, origin.y
-        size = largest(problem.scales * abs(dx)) or 1.0
-        self.s = np.maximum(self.E @ self.x - self.h, size / problem.scales[self.unknowns])
-        self.z = size**2 / self.s
-
-    def _direction(self, theta: Array, target: Array | float) -> tuple[Array, Array, Array, Array]:
-        E, s, z = self.E, self.s, self.z
-        p = E @ self.x - self.h - s
-        shift = E.T @ ((target - z * p) / s) / theta
-        shifted = Point(self.problem, self.x + shift, self.y)
-        dx, dy = self.subproblem.step(shifted)
-        dx += shift
-        ds = E @ dx + p
-        return dx, dy, ds, (target - z * ds) / s - z
-
-    def advance(self) -> Array:
-        """Take a step, and return which bounds look active: their s falls faster than their z."""
-        s, z = self.s, self.z
-        theta = abs(self.E).T @ (z / s) + (LEAST_DAMP * self.problem.scales) ** 2
-        self.subproblem.damp(np.sqrt(theta))
-        _, _, ds, dz = self._direction(theta, 0.0)
-        active = ds / s < dz / z
-        predicted = (s + _longest_step(s, ds) * ds) @ (z + _longest_step(z, dz) * dz)
-        centring = min(predicted / (s @ z), 1.0) ** 3
-        dx, dy, ds, dz = self._direction(theta, centring * np.mean(s * z) - ds * dz)
-        length = STEP_SHARE * min(_longest_step(s, ds), _longest_step(z, dz))
-        self.x, self.y = self.x + length * dx, self.y + length * dy
-        self.s, self.z = s + length * ds, z + length * dz
-        return active
-
-
 def follow_path(problem: Constrained) -> Iterator[tuple[Point, Array, float]]:
     """Yield each iterate with its seemingly active unknowns at their bounds, those, and the gap."""
-    path = _Path(problem)
-    gaps = [path.s @ path.z]
+    sides, movable = np.array([problem.lower, problem.upper]), problem.lower < problem.upper
+    is_upper, unknowns = np.nonzero(np.isfinite(sides) & movable)
+    bounds, signs = sides[is_upper, unknowns], 1.0 - 2 * is_upper
+    E, h, scales = selector(unknowns, len(movable), signs), signs * bounds, problem.scales
+
+    # Take one damped step, and make all products s z equal and as large as that step.
+    subproblem = Subproblem(problem, weights_for(problem)[0], movable, FIRST_DAMP * scales[movable])
+    dx = subproblem.step(point := problem.origin)[0]
+    point, size = Point(problem, point.x + dx, point.y), largest(scales * abs(dx)) or 1.0
+    s = np.maximum(E @ point.x - h, size / scales[unknowns])
+    z = size**2 / s
+
+    def direction(target: Array | float) -> tuple[Array, Array, Array, Array]:
+        p = E @ point.x - h - s
+        shift = E.T @ ((target - z * p) / s) / theta
+        dx, dy = subproblem.step(Point(problem, point.x + shift, point.y))
+        ds = E @ (dx + shift) + p
+        return dx + shift, dy, ds, (target - z * ds) / s - z
+
+    gaps = [s @ z]
     while gaps[-1] > EPS**2 * gaps[0] and (len(gaps) <= STALL or gaps[-1] < gaps[-1 - STALL] / 2):
-        binding = path.advance()
-        x, active = problem.clip(path.x), problem.lower == problem.upper
-        x[path.unknowns[binding]] = path.bounds[binding]
-        active[path.unknowns[binding]] = True
-        gaps.append(path.s @ path.z)
-        iterate = Point(problem, path.x, path.y)
-        squares = max(iterate.residual @ iterate.residual, EPS * iterate.size**2)
-        yield Point(problem, x, path.y), active, gaps[-1] / (squares or 1.0)
+        theta = abs(E).T @ (z / s) + (LEAST_DAMP * scales) ** 2
+        subproblem.P = PseudoinverseUpdate(subproblem.P, damp=np.sqrt(theta[movable]))
+        # The predictor. A bound looks active if its s falls faster than its z.
+        _, _, ds, dz = direction(0.0)
+        binding = ds / s < dz / z
+        predicted = (s + _longest_step(s, ds) * ds) @ (z + _longest_step(z, dz) * dz)
+        # The corrector, which centres the more, the less the predictor has gained.
+        centring = min(predicted / gaps[-1], 1.0) ** 3
+        dx, dy, ds, dz = direction(centring * np.mean(s * z) - ds * dz)
+        length = STEP_SHARE * min(_longest_step(s, ds), _longest_step(z, dz))
+        point = Point(problem, point.x + length * dx, point.y + length * dy)
+        s, z = s + length * ds, z + length * dz
+        gaps.append(s @ z)
+
+        x, active = problem.clip(point.x), ~movable
+        x[unknowns[binding]], active[unknowns[binding]] = bounds[binding], True
+        squares = max(point.residual @ point.residual, EPS * point.size**2)
+        yield Point(problem, x, point.y), active, gaps[-1] / (squares or 1.0)

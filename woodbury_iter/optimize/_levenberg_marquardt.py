@@ -10,8 +10,7 @@ the test is met again before a step has made progress.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -35,16 +34,6 @@ FADING, MEMORY = 0.25, 1e4
 NEGLIGIBLE_START = 1e-3
 # A step leaves an unknown this share of its distance from a bound, or less once it is near.
 MARGIN = 0.5
-
-
-@dataclass(frozen=True)
-class Stopping:
-    """The tolerances and the limit of `least_squares`."""
-
-    ftol: float
-    xtol: float
-    gtol: float
-    max_nfev: int
 
 
 def _inner_box(point: Point) -> Array:
@@ -86,13 +75,14 @@ def _revived(point: Point, trial: Point) -> Point:
     return other if other.cost < point.cost and other.is_finite else trial
 
 
-class _Iteration:
-    """A point, and all that is carried from one step to the next."""
+class Fit:
+    """A point, and all that is carried from one step to the next. ``status`` is SciPy's."""
 
     radius: float
 
-    def __init__(self, point: Point, stop: Stopping) -> None:
-        self.stop, self.is_slow, self.way = stop, False, np.zeros(len(point.x))
+    def __init__(self, point: Point, tolerances: list[float], max_nfev: int) -> None:
+        self.objective, self.tolerances, self.max_nfev = point.objective, tolerances, max_nfev
+        self.status, self.is_slow, self.way = 0, False, np.zeros(len(point.x))
         self.restart(point, FIRST_DAMPING, None)
         if self.radius == np.inf:  # then λ must keep the error of J from driving the step
             self.damping = max(FIRST_DAMPING, point.objective.jacobian_error)
@@ -109,25 +99,25 @@ class _Iteration:
         self.box = _inner_box(self.point)
         self.x = self.model.step_within(self.radius, self.damping, self.box)
         self.predicted = self.model.predicted_decrease(self.x)
-        point, start, stop = self.point, self.point.objective.start, self.stop
+        point, start, (ftol, xtol, gtol) = self.point, self.objective.start, self.tolerances
         # The decrease of an undamped step is the cost times the squared cosine of the angle
         # between the residuals and the range of J.
-        if not point.free_gradient.any() or 0 < self.predicted < stop.gtol**2 * abs(point.cost):
+        if not point.free_gradient.any() or 0 < self.predicted < gtol**2 * abs(point.cost):
             return 1
         # An unknown's size may hold an offset, and its way from the start may be needlessly long.
         # Only a multiple root at zero has no size, which shows in a cost that has all but vanished.
         self.way = np.maximum(self.way, abs(point.x - start.x))
-        share = (point.cost <= stop.xtol**2 * start.cost) * (1 if self.is_slow else stop.xtol)
+        share = (point.cost <= xtol**2 * start.cost) * (1 if self.is_slow else xtol)
         sizes = np.minimum(self.way, abs(self.x) + share * self.way)
-        is_small = (abs(self.x - point.x) <= stop.xtol * sizes).all()
-        if abs(self.predicted) < stop.ftol * abs(point.cost):
+        is_small = (abs(self.x - point.x) <= xtol * sizes).all()
+        if abs(self.predicted) < ftol * abs(point.cost):
             return 4 if is_small else 2
         # The cost cannot judge a step within its rounding, so those go on only while they shrink.
         return 3 if is_small or self.last_predicted <= self.predicted <= point.rounding else None
 
     def advance(self) -> bool:
         """Try that step, and tell whether it was taken."""
-        point, model, predicted, limit = self.point, self.model, self.predicted, self.stop.max_nfev
+        point, model, predicted, limit = self.point, self.model, self.predicted, self.max_nfev
         trial, gain, p = point.objective.at(self.x), 1.0, self.x - point.x
         if max(predicted, abs(point.cost - trial.cost)) > point.rounding:
             trial = _corrected(model, trial, point.cost - GOOD * predicted, self.box, limit)
@@ -149,34 +139,24 @@ class _Iteration:
         self.last_predicted = predicted
         return True
 
-    def finish(self) -> Point:
-        """Return the better of the point and its last step, which alone may end on a bound."""
-        point, objective = self.point, self.point.objective
-        x = self.model.step(objective.bounds)
-        if np.array_equal(x, point.x) or objective.nfev >= self.stop.max_nfev:
-            return point
-        trial = objective.tentative(x)
-        return trial if trial.cost <= point.cost + point.rounding else point
-
-
-def levenberg_marquardt(
-    start: Point, stop: Stopping, report: Callable[[Point], bool]
-) -> tuple[Point, int, Model]:
-    """Return the last point, SciPy's status and the last model.
-
-    ``report`` receives each accepted point, and returns True to stop.
-    """
-    # A restart vouches for a stopping test until the cost has fallen below this.
-    iteration, progress = _Iteration(start, stop), np.inf
-    while not ((status := iteration.propose()) and iteration.point.cost >= progress):
-        point, model = iteration.point, iteration.model
-        if status:
-            damping = min(model.next_damping(gain=1), FIRST_DAMPING)
-            iteration.restart(start.objective.reviewed(point), damping, model)
-            progress = point.cost - stop.ftol**0.5 * abs(point.cost) - point.rounding
-        elif start.objective.nfev >= stop.max_nfev:
-            return point, 0, model
-        elif iteration.advance() and report(iteration.point):
-            return iteration.point, -2, model
-    point = iteration.finish()
-    return point, -2 if point is not iteration.point and report(point) else status, iteration.model
+    def points(self) -> Iterator[Point]:
+        """Yield the start, and then the point after each step that is taken."""
+        yield self.point
+        # A restart vouches for a stopping test until the cost has fallen below this.
+        objective, ftol, progress = self.objective, self.tolerances[0], np.inf
+        while not ((status := self.propose()) and self.point.cost >= progress):
+            if status:
+                progress = self.point.cost - ftol**0.5 * abs(self.point.cost) - self.point.rounding
+                damping = min(self.model.next_damping(gain=1), FIRST_DAMPING)
+                self.restart(objective.reviewed(self.point), damping, self.model)
+            elif objective.nfev >= self.max_nfev:
+                return
+            elif self.advance():
+                yield self.point
+        # The last step alone may end on a bound.
+        self.status, x = status, self.model.step(objective.bounds)
+        if not np.array_equal(x, self.point.x) and objective.nfev < self.max_nfev:
+            last = objective.tentative(x)
+            if last.cost <= self.point.cost + self.point.rounding:
+                self.point = last
+                yield last

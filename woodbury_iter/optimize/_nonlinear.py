@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from .._core import pseudoinverse_like
 from .._matrices.inputs import as_number, check_choice
 from .._support.linalg import EPS
 from ._arguments import as_limit
-from ._levenberg_marquardt import Stopping, levenberg_marquardt
-from ._objective import Objective, Point, length, scaled
+from ._levenberg_marquardt import Fit
+from ._objective import Objective, length, scaled
 
 # From Python 3.14, a signature evaluates its annotations unless it is told not to. The number is
 # that of ``annotationlib.Format.STRING``.
@@ -32,56 +33,40 @@ MESSAGES = {
 }
 
 
-def _stopping(n: int, max_nfev: float | None, **given: float | None) -> Stopping:
+def _as_tolerances(**given: float | None) -> list[float]:
     ftol, xtol, gtol = (0.0 if v is None else as_number(v, name) for name, v in given.items())
     if max(ftol, xtol, gtol) < EPS:
         raise ValueError(f"one of ftol, xtol and gtol must be at least machine epsilon, {EPS:.2e}")
-    return Stopping(ftol, max(xtol, EPS), gtol, as_limit(max_nfev, "max_nfev") or EVALUATIONS * n)
-
-
-class _Progress:
-    """Counts the accepted steps, prints them, and passes them to the callback."""
-
-    def __init__(self, start: Point, verbose: int, callback: Callable[..., Any] | None) -> None:
-        if verbose not in (0, 1, 2):
-            raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be callable, not {callback!r}")
-        self.last, self.verbose, self.callback, self.nit = start, verbose, callback, 0
-        if verbose == 2:
-            print(f"Iteration{'Total nfev':>12}{'Cost':>14}{'Step norm':>12}{'Optimality':>12}")
-        self._show(start)
-
-    def _show(self, point: Point) -> None:
-        if self.verbose == 2:
-            counts = f"{self.nit:9}{point.objective.nfev:12}"
-            step = length(point.x - self.last.x)
-            print(f"{counts}{point.cost:14.6e}{step:12.2e}{point.optimality:12.2e}")
-        self.last = point
-
-    def __call__(self, point: Point) -> bool:
-        self.nit += 1
-        self._show(point)
-        if self.callback is None:
-            return False
-        state = OptimizeResult(x=point.x.copy(), fun=point.f.copy(), cost=point.cost)
-        state.update(nit=self.nit, nfev=point.objective.nfev)
-        try:
-            if _takes_result(self.callback):
-                self.callback(intermediate_result=state)
-            else:
-                self.callback(state.x)
-        except StopIteration:
-            return True
-        return False
+    return [ftol, max(xtol, EPS), gtol]
 
 
 def _takes_result(callback: Callable[..., Any]) -> bool:
-    try:
-        parameters = inspect.signature(callback, **UNEVALUATED).parameters
-        return list(parameters) == ["intermediate_result"]
-    except ValueError:  # some built-in functions have no signature
-        return False
+    with suppress(ValueError):  # some built-in functions have no signature
+        return list(inspect.signature(callback, **UNEVALUATED).parameters) == [
+            "intermediate_result"
+        ]
+    return False
+
+
+def _run(fit: Fit, verbose: int, callback: Callable[..., Any] | None) -> int:
+    """Print each step and pass it to the callback; return how many there were."""
+    if verbose == 2:
+        print(f"Iteration{'Total nfev':>12}{'Cost':>14}{'Step norm':>12}{'Optimality':>12}")
+    last = fit.point
+    for nit, point in enumerate(fit.points()):
+        nfev, step, last = fit.objective.nfev, length(point.x - last.x), point
+        if verbose == 2:
+            print(f"{nit:9}{nfev:12}{point.cost:14.6e}{step:12.2e}{point.optimality:12.2e}")
+        try:
+            if nit and callback is not None and _takes_result(callback):
+                state = OptimizeResult(x=point.x.copy(), fun=point.f.copy(), cost=point.cost)
+                callback(intermediate_result=OptimizeResult(state, nit=nit, nfev=nfev))
+            elif nit and callback is not None:
+                callback(point.x.copy())
+        except StopIteration:
+            fit.status = -2
+            break
+    return nit
 
 
 def least_squares(
@@ -170,15 +155,18 @@ def least_squares(
     (array([1., 1.]), True)
     """
     check_choice(method, "method", ("trf", "dogbox", "lm"))
+    if verbose not in (0, 1, 2):
+        raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, not {callback!r}")
     objective = Objective(
         fun, x0, jac, bounds, loss, f_scale, diff_step, jac_sparsity, args, kwargs
     )
-    start = objective.start
-    stop = _stopping(len(start.x), max_nfev, ftol=ftol, xtol=xtol, gtol=gtol)
-    progress = _Progress(start, verbose, callback)
-    point, status, model = levenberg_marquardt(start, stop, progress)
+    start, tolerances = objective.start, _as_tolerances(ftol=ftol, xtol=xtol, gtol=gtol)
+    fit = Fit(start, tolerances, as_limit(max_nfev, "max_nfev") or EVALUATIONS * len(start.x))
+    nit = _run(fit, verbose, callback)
 
-    J = point.J
+    point, status, J = fit.point, fit.status, fit.point.J
     if objective.loss is not None:  # so that JᵀJ approximates the Hessian of the cost
         J = scaled(J, np.sqrt(np.maximum(point.curvature, EPS)), np.ones_like(point.x))
     if verbose:
@@ -196,9 +184,9 @@ def least_squares(
         active_mask=point.active_mask,
         nfev=objective.nfev,
         njev=objective.njev,
-        nit=progress.nit,
+        nit=nit,
         status=status,
         message=MESSAGES[status],
         success=status > 0,
-        pseudoinverse=pseudoinverse_like(J, model.P),
+        pseudoinverse=pseudoinverse_like(J, fit.model.P),
     )

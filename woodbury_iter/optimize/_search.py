@@ -20,23 +20,22 @@ from ._interior import follow_path
 from ._lawson_hanson import bounded, is_dense, is_small, reduced
 
 # Pivoting is tried again once the duality gap is this share of the squared residual, and then
-# whenever the gap has fallen by the second factor. Earlier tries mostly fail in the benchmark.
+# whenever the gap has fallen by the second factor. Earlier tries mostly fail.
 FIRST_GAP, GAP_REDUCTION = 1e-6, 1e-3
 
 
 def _points(problem: Constrained, x0: Array | None) -> Iterator[Point]:
-    A, lower, upper, y = problem.A, problem.lower, problem.upper, np.zeros(len(problem.d))
-    x = problem.clip(np.zeros(len(lower), problem.b.dtype) if x0 is None else x0)
-    active = lower == upper if x0 is None else (x == lower) | (x == upper)
-    start = Point(problem, x, y.astype(x.dtype))
+    A, lower, upper, y = problem.A, problem.lower, problem.upper, problem.origin.y
+    start = problem.origin if x0 is None else Point(problem, problem.clip(x0), y)
+    active = lower == upper if x0 is None else (start.x == lower) | (start.x == upper)
     # A small problem needs no pivoting, unless a guess within the bounds may be the solution.
-    if len(y) == 0 and is_small(A) and x0 is not None and (x != x0).any():
+    if len(y) == 0 and is_small(A) and x0 is not None and (start.x != x0).any():
         yield start
     elif (yield from pivot(start, active)):
         return
     if len(y) == 0 and is_dense(A) and np.isfinite([lower, upper]).any():
         R, c = reduced(A.dense(), problem.b[:, None])
-        if (found := bounded(R, c[:, 0], lower, upper, problem.clip(0 * x))) is not None:
+        if (found := bounded(R, c[:, 0], lower, upper, problem.origin.x)) is not None:
             point = Point(problem, found, y)
             if (yield from pivot(point, point.active_mask != 0)):
                 return
@@ -62,7 +61,8 @@ def _polished(points: Iterator[Point]) -> Iterator[Point]:
 def search(problem: Constrained, x0: Array | None, max_iter: int | None) -> tuple[Point, int]:
     """Return the last optimal point, or else the one nearest to optimal, and the step count."""
     # Division by this power of two is exact, and keeps the squares of the data within range.
-    unit = 2.0 ** (np.frexp(problem.size)[1] - 1)
+    size = max(problem.origin.size, largest(abs(problem.d) / problem.row_scales))
+    unit = 2.0 ** (np.frexp(size)[1] - 1)
     guess = None if x0 is None else x0 / unit
     best, points = None, _polished(_points(problem.divided(unit), guess))
     for count, point in enumerate(tracked(points, "active set", False), start=1):
