@@ -12,8 +12,9 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from benchmarks.quadratic import OPTIMA, as_least_squares
 from tests.helpers import data
+from tests.helpers.memory import allocating_under
+from tests.helpers.quadratic import OPTIMA, as_least_squares
 from tests.helpers.sparse import legacy_matrix
 from woodbury_iter import LSQR, PseudoinverseUpdate, edits, factorize
 from woodbury_iter.optimize import lsq_linear, nnls
@@ -367,6 +368,25 @@ def test_success_means_the_least_cost_where_rounding_hides_the_gradient(noise):
     result = lsq_linear(A, b, (0, INF))
     assert result.success
     assert result.cost <= peer.cost * (1 + 1e-5)
+
+
+@pytest.mark.parametrize("seed", [7, 9, 11])
+def test_a_guess_does_not_keep_nearly_opposite_columns_at_their_bounds(seed):
+    rng = np.random.default_rng(seed)
+    A, b = rng.normal(size=(40, 20)), rng.normal(size=40)
+    A[:, 10:] = 1e-8 * A[:, 10:] - A[:, :10]
+    cold, warm = (lsq_linear(A, b, (0, INF), x0=x0) for x0 in (None, np.ones(20)))
+    assert warm.success
+    assert warm.cost <= cold.cost * (1 + 1e-5)
+
+
+def test_a_dense_equality_keeps_the_memory_linear(rng):
+    n = 6000
+    A, b = sp.vstack([sp.eye_array(n), sp.eye_array(n, k=1)], "csr"), rng.random(2 * n) - 0.2
+    equality = np.ones((1, n)), [n / 8]
+    with allocating_under(n**2):  # an eighth of a dense Gram matrix
+        result = lsq_linear(A, b, (0, INF), equality=equality)
+    assert_optimal(result, A, b, (0, INF), equality)
 
 
 @pytest.mark.parametrize("size", [1e-170, 1e170])

@@ -77,6 +77,10 @@ def test_a_saddle_point_gives_way_to_the_minima_below_it():
     assert_finds(find_minima(fun, [0, 0], runs=2), [[1, 1], [-1, -1]])
 
 
+def test_a_minimum_with_a_zero_jacobian_at_the_start():
+    assert_finds(find_minima(lambda x: x**2 + 1, 0.0, runs=1), [[0]])
+
+
 def test_a_plateau_is_no_minimum():
     assert find_minima(lambda x: 1 + 1 / (1 + x**2), 1.0, runs=1, max_nfev=100) == []
 
@@ -123,3 +127,15 @@ def test_a_saddle_point_is_not_returned_by_the_only_run(n, unit):
 def test_a_saddle_point_in_a_corner_is_not_returned():
     results = find_minima(lambda z: [z[0] * z[1] - 1, z[0] - z[1]], [0, 0], runs=1, bounds=(0, 5))
     assert_finds(results, [[1, 1]])
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e5])
+def test_a_shallow_saddle_point_in_a_column_of_zeros_is_not_returned(unit):
+    def fun(x):
+        return [(x[0] / unit) ** 2 - 0.02, 1, x[1] / unit - 1]
+
+    def jac(x):
+        return np.array([[2 * x[0] / unit, 0], [0, 0], [0, 1]]) / unit
+
+    (result,) = find_minima(fun, [0, 0], jac, runs=1)
+    assert_allclose(abs(result.x) / unit, [0.02**0.5, 1], rtol=1e-4)

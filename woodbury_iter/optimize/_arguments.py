@@ -69,20 +69,24 @@ def require_real(**arguments: Any) -> None:
             raise TypeError(f"{name} must be real where there are bounds, but is complex")
 
 
+def as_each(value: Any, name: str, n: int) -> Array:
+    """Return one real number for each unknown."""
+    values = as_array(value, name)
+    require_real(**{name: values})
+    if values.shape not in ((), (1,), (n,)):
+        raise ValueError(f"{name} must hold one number or {n}, not shape {values.shape}")
+    return np.broadcast_to(values, n).astype(float)
+
+
 def as_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     """Return the lower and upper bound of each unknown, from a pair or SciPy's ``Bounds``."""
     try:
         lower, upper = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     except (TypeError, ValueError) as error:
         raise ValueError(f"bounds must be a pair (lower, upper) or a Bounds: {error}") from error
-    sides = as_array(lower, "bounds"), as_array(upper, "bounds")
-    for side in sides:
-        require_real(bounds=side)
-        if side.shape not in ((), (1,), (n,)):
-            raise ValueError(f"bounds must hold one number or {n} a side, not shape {side.shape}")
-        if np.isnan(side).any():
-            raise ValueError("bounds contains NaN; use -inf or inf where there is no bound")
-    lower, upper = (np.broadcast_to(side, n).astype(float) for side in sides)
+    lower, upper = as_each(lower, "bounds", n), as_each(upper, "bounds", n)
+    if np.isnan([lower, upper]).any():
+        raise ValueError("bounds contains NaN; use -inf or inf where there is no bound")
     empty = np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))
     if empty.size:
         j = empty[0]

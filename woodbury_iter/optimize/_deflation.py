@@ -16,7 +16,7 @@ from scipy.optimize import OptimizeResult
 from .._core import best_effort
 from .._matrices.inputs import as_count
 from .._support.linalg import Array, nonzero
-from ._minima import are_distinct, is_minimum
+from ._minima import are_distinct, is_stationary
 from ._model import FIRST_DAMPING, Model
 from ._nonlinear import least_squares
 from ._objective import Objective, Point, length
@@ -41,6 +41,10 @@ DOUBLINGS = 20
 STEPS = 30
 # The defaults for the undeflated finish of a run, which let it go on until rounding stops it.
 FINISH = {"ftol": 1e-14, "xtol": 1e-12, "gtol": None, "max_nfev": 1000}
+# The options of the fit that tests for a saddle point.
+CHECK: dict[str, Any] = FINISH | {"callback": None, "verbose": 0}
+# The share of the cost by which that fit must fall, which is far above what its tolerances leave.
+FALL = 1e-9
 
 
 def _basin(start: Point, end: Point) -> tuple[Array, float]:
@@ -64,12 +68,14 @@ def _is_linear(point: Point, d: Array) -> bool:
     return np.array_equal(other.x, point.x + d) and error <= NONLINEAR * length(change)
 
 
-def _shifted(start: Point, radius: Array, height: float, rng: np.random.Generator) -> Point:
-    """Move the start off any pole or plane of symmetry, by little in both ``x`` and the cost."""
-    n = len(start.x)
-    size = np.minimum(radius, abs(height) ** 0.5 / nonzero(start.column_norms))
-    point = start.objective.at(start.x + SMALL * size * rng.normal(0, n**-0.5, n))
-    return point if point.is_finite else start
+def _shifted(point: Point, radius: Any, height: float, rng: np.random.Generator) -> Point:
+    """Move off any pole, bound or plane of symmetry, by little in both ``x`` and the cost."""
+    n, side = len(point.x), point.active_mask
+    norms = np.maximum(point.column_norms, point.objective.start.column_norms)
+    size = np.minimum(radius, abs(height) ** 0.5 / nonzero(norms))
+    shift = SMALL * size * rng.normal(0, n**-0.5, n)
+    other = point.objective.at(point.x + np.where(side, -side * abs(shift), shift))
+    return other if other.is_finite else point
 
 
 def _deflated_run(point: Point, poles: Array, radius: Array, highest: float) -> Point:
@@ -127,8 +133,8 @@ def find_minima(
     -------
     list of OptimizeResult
         The result of `least_squares` for each distinct minimum, in the order found. Minima that
-        a straight valley joins count as one. Saddle points are left out, though among more than
-        20 unknowns the test for negative curvature can miss one.
+        a straight valley joins count as one. A run that ends on a saddle point goes on from
+        a random point beside it.
 
     Examples
     --------
@@ -147,11 +153,18 @@ def find_minima(
         point, count = objective.at(result.x), len(found)
         if not poles:
             width, height = _basin(start, point)
-        # A lower point replaces those from which the cost falls to it, such as a saddle point.
+        # A lower point replaces those from which the cost falls to it.
         joined = [known for known in found if not are_distinct(point, known)]
         if all(point.cost < known.cost - known.rounding for known in joined):
+            if result.success:
+                # A fit from beside a minimum comes back, and one from beside a saddle point falls.
+                beside = _shifted(point, np.inf, point.cost, rng).x
+                check = least_squares(fun, beside, jac, **options | CHECK)
+                if check.cost < point.cost - FALL * abs(point.cost) - point.rounding:
+                    x = check.x
+                    continue
             poles.append(point.x)
-            if result.success and is_minimum(point):
+            if result.success and is_stationary(point):
                 found = {known: found[known] for known in found if known not in joined}
                 found[point] = result
         failed = len(found) <= count

@@ -157,6 +157,6 @@ class Fit:
         self.status, x = status, self.model.step(objective.bounds)
         if not np.array_equal(x, self.point.x) and objective.nfev < self.max_nfev:
             last = objective.tentative(x)
-            if last.cost <= self.point.cost + self.point.rounding:
+            if last and last.cost <= self.point.cost + self.point.rounding:
                 self.point = last
                 yield last

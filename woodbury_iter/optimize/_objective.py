@@ -15,7 +15,7 @@ from scipy.sparse.linalg import aslinearoperator
 from .._matrices.inputs import as_array, as_matrix, as_number, check_choice
 from .._support.caching import cached_property
 from .._support.linalg import EPS, Array, double, largest, norms
-from ._arguments import as_bounds
+from ._arguments import as_bounds, as_each
 from ._differences import SCHEMES, Differences
 from ._losses import LOSSES
 
@@ -147,7 +147,9 @@ class Objective:
         self.shape, self.nfev, self.njev = (len(f), len(x)), 1, 0
         self.jacobian_error = 0.0 if callable(jac) or jac == "cs" else EPS / SCHEMES[jac]
         if not callable(jac):
-            steps = None if diff_step is None else _as_steps(diff_step, len(x))
+            steps = None if diff_step is None else as_each(diff_step, "diff_step", len(x))
+            if steps is not None and not (np.isfinite(steps) & (steps > 0)).all():
+                raise ValueError(f"diff_step must be positive and finite, not {diff_step!r}")
             self.jac = Differences(self, jac, steps, jac_sparsity)
         self.start = self._point(x, f)
         if not self.start.is_finite:
@@ -168,14 +170,12 @@ class Objective:
             return self.residuals(x)
         return np.full(self.shape[0] or 1, np.nan)
 
-    def tentative(self, x: Array) -> Point:
-        """Evaluate such a point with its Jacobian. Its cost is infinite if either is undefined."""
-        self.nfev += 1
-        point = self._point(x, self.probe(x))
+    def tentative(self, x: Array) -> Point | None:
+        """Evaluate such a point with its Jacobian, or return None if either is undefined."""
         with suppress(*UNDEFINED), np.errstate(all="ignore"):
-            if point.is_finite:
+            if (point := self.at(x)).is_finite:
                 return point
-        return replace(point, cost=np.inf)
+        return None
 
     def reviewed(self, point: Point) -> Point:
         """Return the point with the best Jacobian to be had."""
@@ -226,10 +226,3 @@ class Objective:
                 cost = self.f_scale**2 * rho[0].sum() / 2
                 slope, curvature = rho[1], rho[1] + 2 * z * rho[2]
         return Point(self, x, f, float(cost) if np.isfinite(cost) else np.inf, slope, curvature)
-
-
-def _as_steps(diff_step: Any, n: int) -> Array:
-    steps = _as_vector(diff_step, "diff_step")
-    if len(steps) not in (1, n) or not (np.isfinite(steps) & (steps > 0)).all():
-        raise ValueError(f"diff_step must be one positive number or {n}, not {diff_step!r}")
-    return steps

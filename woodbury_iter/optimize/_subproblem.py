@@ -18,9 +18,9 @@ import scipy.sparse as sp
 
 from .._core import MatrixOperator, PseudoinverseUpdate, best_effort
 from .._matrices.base import Matrix, selector
-from .._matrices.stacked import Stacked, padded
+from .._matrices.stacked import Stacked
 from .._matrices.stored import Sparse
-from .._matrices.updated import LowRank, Sum, split_sparse
+from .._matrices.updated import Sum, split_sparse
 from .._support.linalg import Array, double
 from ._constrained import Constrained, Point
 
@@ -40,14 +40,13 @@ def weights_for(problem: Constrained) -> tuple[float, ...]:
 
 def with_rows(A: Matrix, rows: Any) -> Matrix:
     """Return ``[A; rows]``. A sparse ``A`` stays sparse, and its dense updates stay apart."""
-    if (count := rows.shape[0]) == 0:
+    if rows.shape[0] == 0:
         return A
+    stacked = Stacked(A, Sparse(sp.csr_array(rows)))
     if not isinstance(A.split()[0][0], Sparse):
-        return Stacked(A, Sparse(sp.csr_array(rows)))
-    light, updates = split_sparse(A)
-    stored = Sparse(sp.csr_array(sp.vstack([light.sparse(), rows], format="csr")))
-    terms = [LowRank(padded(term.U, count), term.V, term.slack) for term in updates]
-    return Sum([stored], terms) if terms else stored
+        return stacked
+    light, updates = split_sparse(stacked)
+    return Sum([Sparse(light.sparse())], updates) if updates else Sparse(light.sparse())
 
 
 class Subproblem:
