@@ -32,7 +32,7 @@ def two_way(m, *levels):
     return sp.hstack(dummies, "csr")
 
 
-def legacy_matrix(A):
-    """Return a ``coo_matrix``, which SciPy is deprecating, or an array once that is gone."""
+def legacy_matrix(A, layout="coo"):
+    """Return a sparse matrix of the kind that SciPy is deprecating, or an array once it is gone."""
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        return getattr(sp, "coo_matrix", sp.coo_array)(A)
+        return getattr(sp, f"{layout}_matrix", getattr(sp, f"{layout}_array"))(A)

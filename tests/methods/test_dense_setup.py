@@ -9,6 +9,8 @@ from ..helpers.memory import allocating_under
 from ..helpers.reference import H, Reference, conditioned, random, relative_error
 from ..public.test_out_of_core import mapped
 
+pytestmark = pytest.mark.thinned
+
 M, N = 3000, 60
 GRAM, HOUSEHOLDER = "Gram matrix", "Householder"
 

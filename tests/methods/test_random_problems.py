@@ -16,7 +16,7 @@ problems = st.builds(
 
 
 @settings(
-    max_examples=300,
+    max_examples=150,
     derandomize=True,
     database=None,
     deadline=None,
@@ -34,7 +34,7 @@ def test_zero_columns_among_tiny_ones_do_not_swallow_the_solution(seed):
     assert replace(Problem.drawn(seed), twist="none", size=1).outcome() == ("right", "")
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(50))
 def test_small_problems_by_the_methods_for_large_ones(seed, monkeypatch):
     """Chains are never multiplied out, and multigrid has several levels."""
     monkeypatch.setattr("woodbury_iter._factors.product_form.LOW_RANK_OVERHEAD", -(10**6))

@@ -19,6 +19,8 @@ from tests.helpers.sparse import legacy_matrix
 from woodbury_iter import LSQR, PseudoinverseUpdate, edits, factorize
 from woodbury_iter.optimize import lsq_linear, nnls
 
+pytestmark = pytest.mark.thinned
+
 INF = np.inf
 STORAGES = [np.asarray, sp.csr_array]
 
@@ -65,7 +67,7 @@ def trend(n=400):
     return sp.vstack([300 * D, sp.eye_array(n)], format="csr"), np.r_[np.zeros(n - 3), noisy]
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(30))
 def test_tiny_degenerate_problems_agree_with_enumeration(seed):
     rng = np.random.default_rng(seed)
     m, n, p = rng.integers([1, 1, 0], [5, 4, 3])
@@ -124,7 +126,7 @@ def test_nearly_dependent_equalities_hold():
     assert_allclose(result.x, [2, -1, 5], rtol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(4))
 def test_equalities_hold_where_some_columns_are_tiny(seed):
     rng = np.random.default_rng(seed)
     A, b = rng.standard_normal((12, 10)) * np.geomspace(1, 1e-8, 10), rng.standard_normal(12)

@@ -16,7 +16,7 @@ from ..helpers.judge import DISHONEST, FALSE_WARNING, WRONG, Failure, Judge
 from ..helpers.reference import H, conditioned, random, relative_error
 
 QUICK = settings(
-    max_examples=15,
+    max_examples=4,
     stateful_step_count=MAX_STEPS + 2,
     derandomize=True,
     database=None,

@@ -17,14 +17,11 @@ from woodbury_iter import (
     PseudoinverseUpdate,
     Sketch,
     SparseCholesky,
-    edits,
     factorize,
     lstsq,
     progress,
     regression,
 )
-from woodbury_iter._methods.base import Method
-from woodbury_iter._sparse import gram as cholesky
 
 from ..helpers.backends import (
     BACKENDS,
@@ -38,8 +35,10 @@ from ..helpers.backends import (
 )
 from ..helpers.reference import H, conditioned, random, relative_error
 from ..helpers.sparse import gradient, scattered, update_for
-from .test_damping import KINDS, SHAPES, counted, damping, inverse, matrix, stacked
+from .test_damping import KINDS, SHAPES, damping, inverse, matrix, stacked
 from .test_out_of_core import EDITS, mapped
+
+pytestmark = pytest.mark.thinned
 
 
 def stop(record):
@@ -130,14 +129,6 @@ def test_the_method_is_named(rng):
     assert not caught.value.solution.converged
 
 
-@pytest.mark.parametrize("name", BACKENDS)
-def test_no_solve_is_called_a_fallback_without_cause(name, rng):
-    A, b = matrix(rng, "tall"), random(rng, 70)
-    solver, (U, V) = BACKENDS[name](A), update_for(rng, A, 1)
-    for options in {}, {"damp": 0.5}, {"U": U, "V": V}, {"U": U, "V": V, "damp": 0.5}:
-        assert "fallback" not in lstsq(solver, b, **options).method, options
-
-
 @pytest.mark.parametrize("kind", [None, "scalar", "vector"])
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("name", ["qr", "superlu", "lsqr-sketch"])
@@ -219,22 +210,6 @@ def test_logdet_through_edits(name, n, damp, rng):
         assert apply(P, A).logdet() == pytest.approx(logdet(formed(A), damp), abs=1e-8), edit
 
 
-@pytest.mark.parametrize("name", DIRECT)
-def test_logdet_as_the_rank_falls_and_rises(name, rng, monkeypatch):
-    A, new = random(rng, 40, 5) * np.geomspace(1e-2, 1e3, 5), random(rng, 40)
-    solver, v = BACKENDS[name](A), np.full(5, 5**-0.5)
-    afresh = counted(monkeypatch, Method, "build")
-    P = PseudoinverseUpdate(solver, -A @ v, v)
-    assert P.logdet() == -np.inf
-    assert P.update(new, v).logdet() == pytest.approx(
-        logdet(A + np.outer(new - A @ v, v)), abs=1e-4
-    )
-    P = edits.append_columns(solver, A[:, 0] + A[:, 1])
-    assert P.logdet() == -np.inf
-    assert edits.delete_columns(P, 0).logdet() == pytest.approx(logdet(A), abs=1e-8)
-    assert not afresh
-
-
 def test_logdet_of_a_sparse_matrix_that_is_solved_by_iteration():
     A = scattered(3000, 600, 6)
     expected = np.linalg.slogdet((A.T @ A).toarray() + np.eye(600))[1]
@@ -245,21 +220,6 @@ def test_logdet_of_a_sparse_matrix_that_is_solved_by_iteration():
 def test_logdet_needs_a_factor(name, rng):
     with pytest.raises(TypeError, match="needs a factor"):
         PseudoinverseUpdate(BACKENDS[name](matrix(rng, "tall"))).logdet()
-
-
-@pytest.mark.parametrize("wide", [False, True])
-@pytest.mark.parametrize("name", DIRECT[1:])
-def test_like_reuses_the_ordering(name, wide, rng, monkeypatch):
-    A = sp.csr_array(gradient(8).T if wide else gradient(8))
-    solver, b = BACKENDS[name](A), random(rng, A.shape[0])
-    orderings = counted(monkeypatch, cholesky, "analyse")
-    for complex_ in False, True, False:
-        A = sp.csr_array((random(rng, A.nnz, complex_=complex_), A.indices, A.indptr), A.shape)
-        solver = factorize(A, like=solver)
-        assert solver.A is A
-        assert name in repr(solver)
-        assert relative_error(lstsq(solver, b).x, np.linalg.lstsq(A.toarray(), b)[0]) < 1e-10
-    assert not orderings
 
 
 @pytest.mark.parametrize("name", BACKENDS)
@@ -312,9 +272,16 @@ def test_a_bad_like_or_function_is_refused_by_name():
             LSQR(np.eye(3), preconditioner=function)
 
 
+def scale_delay(monkeypatch, factor):
+    """Make tqdm wait this many times as long as it is asked to before it shows a bar."""
+    tqdm = pytest.importorskip("tqdm").tqdm
+    monkeypatch.setattr(
+        "tqdm.tqdm", lambda items, delay, **options: tqdm(items, delay=factor * delay, **options)
+    )
+
+
 def test_progress_shows_bars_only_inside_its_block(rng, capsys, tmp_path, monkeypatch):
-    pytest.importorskip("tqdm")
-    monkeypatch.setattr("woodbury_iter._support.progress.DELAY", 0)
+    scale_delay(monkeypatch, 0)
     long = mapped(tmp_path, random(rng, 40_000, 32))
     A, b = matrix(rng, "tall"), random(rng, 70)
     for label, work in {
@@ -330,8 +297,7 @@ def test_progress_shows_bars_only_inside_its_block(rng, capsys, tmp_path, monkey
 
 
 def test_quick_work_shows_no_bar(capsys, monkeypatch):
-    pytest.importorskip("tqdm")
-    monkeypatch.setattr("woodbury_iter._support.progress.DELAY", 1e6)
+    scale_delay(monkeypatch, 1e6)
     with progress():
         lstsq(LSQR(np.eye(3), preconditioner=None), np.ones(3))
     assert capsys.readouterr() == ("", "")

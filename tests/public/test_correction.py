@@ -10,6 +10,8 @@ from woodbury_iter import PseudoinverseUpdate, edits
 from ..helpers.backends import BACKENDS
 from ..helpers.reference import H, conditioned, random, relative_error, with_spectrum
 
+pytestmark = pytest.mark.thinned
+
 both_fields = pytest.mark.parametrize("complex_", [False, True], ids=["real", "complex"])
 
 

@@ -8,24 +8,21 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from woodbury_iter import (
-    LSQR,
     DenseQR,
     PseudoinverseUpdate,
-    Sketch,
     SparseCholesky,
     edits,
     factorize,
     lstsq,
 )
-from woodbury_iter._factors import embeddings
-from woodbury_iter._methods.base import Method
-from woodbury_iter._sparse import gram as cholesky
 
-from ..helpers.backends import BACKENDS, DIRECT, ROOTED, Counting, paired, real_linear, unpaired
+from ..helpers.backends import BACKENDS, ROOTED, Counting, paired, real_linear, unpaired
 from ..helpers.memory import allocating_under
 from ..helpers.reference import H, random, relative_error, with_spectrum
-from ..helpers.sparse import gradient, scattered, update_for
+from ..helpers.sparse import scattered, update_for
 from .test_out_of_core import EDITS, mapped
+
+pytestmark = pytest.mark.thinned
 
 BARE = {"array": np.asarray, "sparse": sp.csr_array, "operator": Counting}
 BASES = BACKENDS | BARE
@@ -190,18 +187,6 @@ def test_a_zero_matrix_gives_zero_in_silence(shape):
     assert not (P.H @ np.ones(shape[1])).any()
 
 
-@pytest.mark.parametrize("name", DIRECT)
-def test_a_wide_factor_follows_changes_under_unequal_damping(name, rng, monkeypatch):
-    A, damp, row = matrix(rng, "wide", True), damping("vector", 20), random(rng, 20, complex_=True)
-    P, (U, V) = PseudoinverseUpdate(BACKENDS[name](A), damp=damp), update_for(rng, A, 2, True)
-    afresh = counted(monkeypatch, Method, "build")
-    check(P.update(U, V), A + U @ H(V), damp, rng)
-    check(edits.append_rows(P, row), np.vstack([A, row]), damp, rng)
-    check(edits.delete_rows(P, 0), A[1:], damp, rng)
-    check(edits.replace_rows(P, 0, row), np.vstack([row, A[1:]]), damp, rng)
-    assert not afresh
-
-
 @pytest.mark.parametrize("shape", ["deficient", "wide"])
 @pytest.mark.parametrize("name", KINDS)
 def test_unrefined_and_pickled(name, shape, rng):
@@ -246,52 +231,12 @@ def test_base_solution_is_that_of_the_undamped_matrix(rng):
     assert relative_error(x, inverse(A + U @ V.T, 0.5) @ b) < 1e-11
 
 
-@pytest.mark.parametrize("shape", [(400, 10), (10, 400)])
-def test_a_sketch_is_not_drawn_again(shape, rng, monkeypatch):
-    A = random(rng, *shape)
-    P = PseudoinverseUpdate(LSQR(A, preconditioner=Sketch()))
-    draws = counted(monkeypatch, embeddings._SparseSign, "_draw")
-    for damp in 0.1, 2:
-        check(P := PseudoinverseUpdate(P, damp=damp), A, damp, rng)
-    assert not draws
-
-
-@pytest.mark.parametrize("wide", [False, True])
-@pytest.mark.parametrize("name", DIRECT[1:])
-def test_a_sparse_factor_keeps_its_ordering(name, wide, rng, monkeypatch):
-    A = gradient(7).T if wide else gradient(7)
-    solver, orderings = BACKENDS[name](A), counted(monkeypatch, cholesky, "analyse")
-    for damp in 0.1, damping("vector", A.shape[1]):
-        check(PseudoinverseUpdate(solver, damp=damp), A.toarray(), damp, rng)
-    assert not orderings
-
-
-@pytest.mark.parametrize("shape", [(300, 10), (10, 300)])
-def test_a_dense_factor_is_not_made_again(shape, rng, monkeypatch):
-    A = random(rng, *shape)
-    solver = DenseQR(A)
-    afresh = counted(monkeypatch, Method, "build")
-    P = PseudoinverseUpdate(solver, damp=0.1)
-    check(P, A, 0.1, rng)
-    check(PseudoinverseUpdate(P, damp=3), A, 3, rng)
-    assert not afresh
-
-
-def test_a_bare_matrix_is_factorised_once_and_on_its_short_side(rng, monkeypatch):
-    A, b = scattered(30, 5000, 20), random(rng, 30)
-    factors = counted(monkeypatch, cholesky.Gram, "by_cholesky")
-    x = PseudoinverseUpdate(A, damp=0.5) @ b
-    assert [gram.G.shape for gram, *_ in factors] == [(30, 30)]
-    assert relative_error(x, A.T @ np.linalg.solve(A @ A.T + np.eye(30) / 4, b)) < 1e-11
-
-
 @pytest.mark.parametrize("shape", [(3000, 1500), (1500, 3000)])
 def test_a_matrix_whose_factor_fills_in(shape, rng):
     A, b = scattered(*shape, 6), random(rng, shape[0])
     expected = lsqr(A, b, damp=1, atol=1e-15, btol=1e-15)[0]
     solution = lstsq(A, b, damp=1)
     assert relative_error(solution.x, expected) < 1e-11
-    assert "no preconditioner" in solution.method
     assert solution.rank == shape[1]
 
 

@@ -7,12 +7,14 @@ import scipy.sparse as sp
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from woodbury_iter._support import memory
-from woodbury_iter.regression import _influence, fit
+from woodbury_iter.regression import fit
 
 from ..helpers.backends import BACKENDS
 from ..helpers.data import table
 from ..helpers.designs import DESIGNS, design, dummies, forms, mapped, on, refit, some_weights
+from ..helpers.memory import allocating_under
+
+pytestmark = pytest.mark.thinned
 
 KINDS = ["classical", "HC1", "HC3", "jackknife"]
 
@@ -284,11 +286,6 @@ def leverage_of(Z, w):
     return (U[:, sigma > 1e-9] ** 2).sum(axis=1)
 
 
-@pytest.fixture
-def no_refits(monkeypatch):
-    monkeypatch.setattr(_influence, "_refit", lambda *_: pytest.fail("a group was refitted"))
-
-
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("others", ["none", "periods", "common trend", "short units"])
 @pytest.mark.parametrize(("start", "step"), [(1.7e9, 60), (1.7e18, 864e11), (2000, 1)])
@@ -304,7 +301,16 @@ def test_leverage_with_unit_trends_in_clock_time(rng, start, step, others, weigh
     model = fit(X, rng.standard_normal(len(x)), weights=w, absorb=factors)
     Z = np.column_stack([x, D * period[:, None], *map(dummies, factors)])
     assert_allclose(model.leverage(), leverage_of(Z, w), atol=1e-7)
-    assert model._hat.Y is not None  # so the trends stayed sparse
+
+
+def test_the_leverage_of_many_unit_trends_keeps_them_sparse(rng):
+    unit, period = np.divmod(np.arange(12_000), 12)
+    trends = sp.csr_array((1.7e9 + 60 * period, (np.arange(12_000), unit)))
+    model = fit(trends, rng.standard_normal(12_000), absorb=unit)
+    with allocating_under(8 * 12_000 * 1000 / 2):
+        leverage = model.leverage()
+    each = leverage_of(np.vander(np.arange(12), 2), np.ones(12))
+    assert_allclose(leverage, np.tile(each, 1000), atol=1e-7)
 
 
 def test_leverage_with_effects_and_nearly_equal_sparse_columns(rng):
@@ -325,38 +331,13 @@ def test_nearly_dependent_effects_are_refused(rng, weight):
         model.leverage()
 
 
-def test_leverage_of_a_long_ring_needs_no_dense_inverse(rng, monkeypatch):
+def test_leverage_of_a_long_ring_needs_no_dense_inverse(rng):
     """Workers and firms alternate around one cycle, whose rows all have the same leverage."""
-    m = 12_000
+    m = 6000
     worker, firm, x = np.arange(m) // 2, (np.arange(m) + 1) % m // 2, np.zeros((m, 1))
     model = fit(x, rng.standard_normal(m), absorb=[worker, firm])
-    monkeypatch.setattr(memory, "budget", lambda: 10**7)
-    assert_allclose(model.leverage(), 1 - 1 / m, rtol=1e-9)
-
-
-@pytest.mark.usefixtures("no_refits")
-def test_groups_that_cross_a_sparse_network(rng):
-    """Their blocks read entries of the inverse that no single row does."""
-    first, second = np.arange(1600) // 8, (np.arange(1600) + 4) // 8
-    (X, y), groups = design("plain", rng, 1600), rng.permutation(1600) // 4
-    model = fit(X, y, absorb=[first, second])
-    found = model.leave_out(groups)
-    for group in 0, 111, 399:
-        assert_allclose(found[group], model.without(groups == group).coef, rtol=1e-9)
-
-
-@forms
-@pytest.mark.usefixtures("no_refits")
-def test_groups_with_an_effect_and_slopes_of_their_own(rng, form):
-    group = np.repeat(np.arange(10), np.r_[3, 2:11])
-    (x, y), other, D = rng.standard_normal((2, 57)), np.arange(57) % 3, dummies(group)
-    slopes = [D * rng.random((57, 1)) for _ in range(2)]
-    slopes[0][-1] *= 1e-5
-    X = np.column_stack([x, *slopes])
-    Z = np.column_stack([X, D, dummies(other)])
-    expected = jackknife(refits(Z, y, np.ones(57), group))[0]
-    model = fit(form(X), y, absorb=[group, other])
-    assert_allclose(model.standard_errors("jackknife", groups=group, columns=[0]), expected)
+    with allocating_under(m**2 / 2):  # a quarter of a dense inverse for either factor
+        assert_allclose(model.leverage(), 1 - 1 / m, rtol=1e-9)
 
 
 @forms

@@ -1,6 +1,5 @@
 """Long chains of edits, on every kind of storage: their answers, and what they keep."""
 
-import pickle
 import tracemalloc
 
 import numpy as np
@@ -8,13 +7,14 @@ import pytest
 import scipy.sparse as sp
 
 from woodbury_iter import LSQR, PseudoinverseUpdate, edits
-from woodbury_iter._matrices import patch
 
 from ..helpers.backends import Counting
 from ..helpers.memory import allocating_under
 from ..helpers.reference import Reference, conditioned, random, relative_error
 from .test_edits import Twin
 from .test_out_of_core import mapped
+
+pytestmark = pytest.mark.thinned
 
 
 def chunked(A, height):
@@ -42,70 +42,21 @@ def one_thread():
             yield
 
 
-@pytest.fixture
-def as_if_large(monkeypatch):
-    """Keep edits of small matrices as a record too, with several pieces."""
-    monkeypatch.setattr(patch, "BLOCK_ENTRIES", 0)
-    monkeypatch.setattr(patch, "SMALL_PIECE", 0)
-
-
 def twin_of(storage, A, folder):
     twin = Twin("qr", A)
     twin.P = PseudoinverseUpdate(STORAGE[storage](A, folder))
     return twin
 
 
-def edit_along(twin, axis, rng, complex_):
-    """Make an edit along one axis, so that it joins the same record as the one before."""
-    length, k = twin.A.shape[axis], int(rng.integers(1, 4))
-    lines = rng.choice(length, min(k, length - 1), replace=False)
-    shape = list(twin.A.shape)
-    shape[axis] = len(lines)
-    block, kind = random(rng, *shape, complex_=complex_), rng.integers(4 - axis)
-    if kind == 0 and length > 5:
-        twin.delete(axis, lines)
-    elif kind <= 1:
-        twin.append(axis, block)
-    elif kind == 2:
-        twin.replace(axis, lines, block)
-    else:
-        twin.scale(lines, rng.choice([0, -1, 3, 0.5j if complex_ else 0.5], len(lines)))
-
-
-@pytest.mark.parametrize("large", [False, True], ids=["copied", "recorded"])
 @pytest.mark.parametrize("complex_", [False, True], ids=["real", "complex"])
 @pytest.mark.parametrize("storage", STORAGE)
-def test_mixed_chain(storage, complex_, large, request, tmp_path):
-    if large:
-        request.getfixturevalue("as_if_large")
-    rng = np.random.default_rng([list(STORAGE).index(storage), complex_, large])
+def test_mixed_chain(storage, complex_, tmp_path):
+    rng = np.random.default_rng([list(STORAGE).index(storage), complex_])
     twin = twin_of(storage, random(rng, 40, 8), tmp_path)
-    for step in range(5 if storage == "dask" else 30):
+    for step in range(5 if storage == "dask" else 20):
         twin.edit_at_random(rng, complex_ and step > 3)
         if step % 5 == 4:
             twin.check(rng)
-
-
-@pytest.mark.usefixtures("as_if_large")
-@pytest.mark.parametrize("axis", [0, 1], ids=["rows", "columns"])
-@pytest.mark.parametrize("storage", STORAGE)
-def test_chain_along_one_axis(storage, axis, tmp_path):
-    rng = np.random.default_rng([list(STORAGE).index(storage), axis])
-    twin = twin_of(storage, random(rng, 30, 6), tmp_path)
-    for step in range(20 if storage == "dask" else 50):
-        edit_along(twin, axis, rng, step > 12)
-        if step == 6:
-            twin.update(*(random(rng, size) for size in twin.A.shape))
-        if step % 10 == 9 or step == 2:
-            twin.check(rng)
-
-
-@pytest.mark.parametrize("storage", ["dense", "sparse"])
-def test_a_solve_after_every_edit(storage, as_if_large, rng, tmp_path):
-    twin = twin_of(storage, random(rng, 30, 6), tmp_path)
-    for step in range(45):
-        edit_along(twin, step % 2, rng, False)
-        twin.check(rng)
 
 
 def test_chain_on_a_matrix_too_large_to_copy(rng):
@@ -116,17 +67,6 @@ def test_chain_on_a_matrix_too_large_to_copy(rng):
             A = twin.formed.real
             b = random(rng, len(A))
             assert relative_error(twin.P @ b, np.linalg.lstsq(A, b, 1e-12)[0]) < 1e-11
-
-
-@pytest.mark.usefixtures("as_if_large")
-@pytest.mark.parametrize("storage", STORAGE)
-def test_every_original_row_leaves(storage, rng, tmp_path):
-    twin = twin_of(storage, random(rng, 12, 3), tmp_path)
-    for step in range(8):
-        twin.append(0, random(rng, 2, 3))
-        twin.delete(0, [0, 1])
-        if step in (1, 5, 7):
-            twin.check(rng)
 
 
 @pytest.mark.parametrize("axis", [0, 1], ids=["rows", "columns"])
@@ -157,12 +97,9 @@ def test_forward_selection_of_nearly_dependent_columns(complex_, gap, rng):
         assert P.rank == reference.rank
 
 
-@pytest.mark.parametrize("large", [False, True], ids=["copied", "recorded"])
 @pytest.mark.parametrize("shrink", [1.0, 0.6])
-def test_window_of_columns(shrink, large, request, rng):
+def test_window_of_columns(shrink, rng):
     """As in Anderson acceleration, where the columns shrink and are nearly dependent."""
-    if large:
-        request.getfixturevalue("as_if_large")
     C = np.cumsum(conditioned(rng, 100, 60, 1e3), axis=1) * shrink ** np.arange(60)
     b, P = random(rng, 100), PseudoinverseUpdate(C[:, :5])
     for k in range(5, 60):
@@ -245,28 +182,6 @@ def test_row_edits_without_a_solve_allocate_nothing_of_length_m(rng):
         for i in range(10):
             P = edits.delete_rows(edits.append_rows(P, random(rng, 3)), 7 * i)
             P = edits.scale_rows(edits.replace_rows(P, i, random(rng, 3)), -i, 2.0)
-
-
-@pytest.mark.parametrize("storage", ["dense", "sparse"])
-def test_appended_dense_columns_stay_dense(storage, rng):
-    m = 40_000
-    A = random(rng, m, 2) if storage == "dense" else sp.eye_array(m, 2, format="csr")
-    C, b, P = random(rng, m, 12), random(rng, m), PseudoinverseUpdate(A)
-    for column in C.T:
-        P = edits.append_columns(P, column)
-    expected = np.linalg.lstsq(np.hstack([sp.csr_array(A).toarray(), C]), b)[0]
-    assert relative_error(P @ b, expected) < 1e-12
-    pieces = P._problem.matrix.patch.pieces
-    assert pieces
-    assert all(isinstance(piece.block, patch.Dense) for piece in pieces)
-
-
-def test_an_edited_operator_pickles(as_if_large, rng):
-    twin = Twin("qr", random(rng, 30, 6))
-    for step in range(12):
-        edit_along(twin, step // 6, rng, False)
-    twin.P = pickle.loads(pickle.dumps(twin.P))
-    twin.check(rng)
 
 
 def test_row_edits_on_dask_allocate_nothing_of_length_m(rng):

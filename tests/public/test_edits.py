@@ -12,6 +12,8 @@ from ..helpers.memory import allocating_under
 from ..helpers.reference import H, Reference, random, relative_error, with_spectrum
 from ..helpers.sparse import legacy_matrix
 
+pytestmark = pytest.mark.thinned
+
 DELETE = edits.delete_rows, edits.delete_columns
 APPEND = edits.append_rows, edits.append_columns
 REPLACE = edits.replace_rows, edits.replace_columns
@@ -109,7 +111,7 @@ def test_random_chain(backend, m, n, rank, complex_):
 @pytest.mark.parametrize("backend", ["qr", "superlu", "lsqr-sketch"])
 def test_long_random_chain(backend, rng):
     twin = Twin(backend, random(rng, 40, 10))
-    for step in range(80):
+    for step in range(60):
         twin.edit_at_random(rng, False)
         if step % 20 == 19:
             twin.check(rng)

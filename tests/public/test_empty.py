@@ -11,6 +11,8 @@ from woodbury_iter import PseudoinverseUpdate, edits, factorize, lstsq
 from ..helpers.backends import BACKENDS, DIRECT, Counting
 from ..helpers.reference import random
 
+pytestmark = pytest.mark.thinned
+
 BASES = BACKENDS | {"array": np.asarray, "sparse": sp.csr_array, "operator": Counting}
 SHAPES = [(0, 3), (3, 0), (0, 0)]
 

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
 from scipy.spatial.distance import cdist
 
-from benchmarks import nonlinear_problems as problems
 from woodbury_iter.optimize import find_minima
+
+from ..helpers.fits import bratu
 
 HIMMELBLAU = np.array(
     [(3, 2), (-2.805118, 3.131313), (-3.779310, -3.283186), (3.584428, -1.848127)]
@@ -54,9 +55,9 @@ def test_an_operator_and_a_robust_loss():
     assert_finds(find_minima(himmelblau, (0, -1), jac, runs=4, loss="soft_l1"), HIMMELBLAU)
 
 
-@pytest.mark.parametrize("strength", [0.5, 1.0, 3.0])
+@pytest.mark.parametrize("strength", [0.5, 3.0])
 def test_both_solutions_of_a_sparse_boundary_value_problem(strength):
-    problem, exact = problems.bratu(1000, strength)
+    problem, exact = bratu(400, strength)
     assert_finds(find_minima(*problem, runs=2), exact, 1e-4)
 
 

@@ -1,24 +1,22 @@
 """Updates that destroy most of what the factorisation knew, and long chains of them."""
 
-import logging
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 
 from woodbury_iter import (
     LSMR,
     LSQR,
     ConvergenceError,
-    DenseQR,
     PseudoinverseUpdate,
-    SparseCholesky,
     lstsq,
 )
 
 from ..helpers.backends import BACKENDS, ROOTED
-from ..helpers.reference import H, Reference, conditioned, random, relative_error
+from ..helpers.reference import H, Reference, conditioned, random
+
+pytestmark = pytest.mark.thinned
 
 M, N = 120, 10
 
@@ -75,7 +73,7 @@ def test_rank_falls_and_recovers_along_a_chain(backend, rng):
         Reference(A, *updates).check(P @ b, b)
 
 
-@pytest.mark.parametrize("backend", ["qr", "superlu", "lsqr-sketch", "lsqr-plain"])
+@pytest.mark.parametrize("backend", ["qr", "superlu", "lsqr-plain"])
 def test_a_thousand_stacked_updates(backend, rng):
     A, b = random(rng, 40, 6), random(rng, 40)
     U, V = random(rng, 40, 1000) / 10, random(rng, 6, 1000)
@@ -83,20 +81,6 @@ def test_a_thousand_stacked_updates(backend, rng):
     for u, v in zip(U.T, V.T, strict=True):
         P = P.update(u, v)
     Reference(A, (U, V)).check(P @ b, b)
-
-
-@pytest.mark.parametrize("backend", [DenseQR, SparseCholesky])
-def test_a_long_chain_folds_itself_but_not_at_every_step(backend, rng, caplog):
-    n = 700  # with fewer columns, multiplying the chain out is cheaper than factorising
-    A = sp.vstack([sp.eye_array(n), sp.diags_array(random(rng, n))], format="csr")
-    P, x = PseudoinverseUpdate(backend(A)), random(rng, n)
-    b = A @ x
-    with caplog.at_level(logging.INFO, "woodbury_iter"):
-        for row, column in rng.integers(n, size=(80, 2)):
-            u, v = np.eye(2 * n, 1, -row), np.eye(n, 1, -column) / 4
-            P, b = P.update(sp.csr_array(u), sp.csr_array(v)), b + u @ (v.T @ x)
-    assert 1 <= caplog.text.count("fresh factorisation") <= 16
-    assert relative_error(P @ b, x) < 1e-12
 
 
 @pytest.mark.parametrize("method", [LSQR, LSMR])

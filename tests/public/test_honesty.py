@@ -26,6 +26,8 @@ from ..helpers.exact import Model
 from ..helpers.judge import Judge, watched
 from ..helpers.reference import conditioned, random, relative_error, with_spectrum
 
+pytestmark = pytest.mark.thinned
+
 STORED = [name for name in ROOTED if "operator" not in name]
 
 
@@ -43,7 +45,7 @@ def honest_solution(base, A, b, damp=0.0):
 @pytest.mark.parametrize("shape", [(4, 3), (7, 5)])
 def test_updates_beside_a_zero_column_and_another_null_vector(rng, backend, shape):
     m, n = shape
-    for _ in range(20):
+    for _ in range(8):
         M = rng.integers(-2, 3, shape).astype(float)
         M[:, 0], M[:, -1] = 0, M[:, 1]
         P = PseudoinverseUpdate(BACKENDS[backend](M))

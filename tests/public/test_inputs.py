@@ -1,5 +1,6 @@
 """Inputs as people have them, bad inputs, and users' own operators."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -24,6 +25,9 @@ from woodbury_iter import (
 
 from ..helpers.backends import BACKENDS
 from ..helpers.reference import H, Reference, random, relative_error
+from ..helpers.sparse import legacy_matrix
+
+pytestmark = pytest.mark.thinned
 
 M, N, R = 24, 5, 2
 BUILDERS = [factorize, DenseQR, SparseCholesky, LSQR, LSMR]
@@ -101,7 +105,9 @@ def test_booleans_count_as_numbers(kind, given):
 @pytest.mark.parametrize("family", ["array", "matrix"])
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "dia", "dok", "lil"])
 def test_every_sparse_format(layout, family, given):
-    (A, b, U, V), kind = given.values(), getattr(sp, f"{layout}_{family}")
+    A, b, U, V = given.values()
+    legacy = partial(legacy_matrix, layout=layout)
+    kind = legacy if family == "matrix" else getattr(sp, f"{layout}_array")
     for builder in BUILDERS:
         for x in solutions(builder, kind(A), b, kind(U), kind(V)):
             Reference(A, (U, V)).check(x, b)

@@ -10,7 +10,10 @@ from benchmarks import nonlinear_problems as problems
 from woodbury_iter.optimize import least_squares
 
 from ..helpers import data
+from ..helpers.fits import bratu, pose_graph
 from ..helpers.sparse import legacy_matrix
+
+pytestmark = pytest.mark.thinned
 
 TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 1000}
 T = np.linspace(0, 8, 60)
@@ -120,7 +123,7 @@ def test_differences_do_not_drive_a_free_gauge_far(x0):
 
 
 def test_a_sparse_problem_with_a_free_gauge():
-    anchored, free = problems.pose_graph(200), problems.pose_graph(200, anchored=False)
+    anchored, free = pose_graph(200), pose_graph(200, anchored=False)
     expected = scipy.optimize.least_squares(
         *anchored[:2], lambda x: anchored.jac(x).toarray(), max_nfev=8
     )
@@ -138,7 +141,7 @@ def test_fewer_residuals_than_unknowns_and_an_unused_unknown():
 
 @pytest.mark.parametrize(("scheme", "evaluations"), [("2-point", 3), ("3-point", 6), ("cs", 3)])
 def test_sparse_differences_share_evaluations(scheme, evaluations):
-    (fun, x0, jac), exact = problems.bratu(300, 1.0)
+    (fun, x0, jac), exact = bratu(300, 1.0)
     calls = []
     result = least_squares(recorded(fun, calls), x0, scheme, jac_sparsity=jac(x0))
     assert_allclose(result.x, exact[0], atol=1e-6)

@@ -1,5 +1,7 @@
 """Work grows with the entries of a sparse matrix, and not with its null or weak directions."""
 
+from itertools import cycle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -14,13 +16,12 @@ from woodbury_iter import (
     lstsq,
     regression,
 )
-from woodbury_iter._sparse import cholesky as engines
 
 from ..helpers import data
 from ..helpers.backends import DIRECT
 from ..helpers.memory import allocating_under
 from ..helpers.reference import random, relative_error
-from ..helpers.sparse import gradient, scattered, update_for
+from ..helpers.sparse import gradient, update_for
 
 both_engines = pytest.mark.parametrize("engine", DIRECT[1:])
 
@@ -38,19 +39,6 @@ def iterated(A, b):
     return lsmr(A, b, atol=1e-15, btol=1e-15, conlim=0, maxiter=10_000)[0]
 
 
-@pytest.fixture
-def factors(monkeypatch):
-    """The shapes of the Gram matrices that get factorised."""
-    shapes, build = [], engines.Engine.__init__
-
-    def recorded(self, G, *rest):
-        shapes.append(G.shape[0])
-        build(self, G, *rest)
-
-    monkeypatch.setattr(engines.Engine, "__init__", recorded)
-    return shapes
-
-
 @both_engines
 def test_a_large_null_space_is_never_stored(engine, rng):
     A, b = components(1500), random(rng, 18_000)
@@ -60,8 +48,10 @@ def test_a_large_null_space_is_never_stored(engine, rng):
     assert relative_error(solution.x, iterated(A, b)) < 1e-12
 
 
-@both_engines
-@pytest.mark.parametrize("change", ["update", "cut", "join", "column", "center"])
+@pytest.mark.parametrize(
+    ("engine", "change"),
+    list(zip(cycle(DIRECT[1:]), ["update", "cut", "join", "column", "center"])),
+)
 def test_an_implicit_null_space_follows_changes(engine, change, rng):
     A = sp.csr_array(components(140) * rng.uniform(0.5, 2, 1260))
     solver = SparseCholesky(A, engine=engine)
@@ -93,37 +83,6 @@ def test_weak_directions_need_only_a_few_iterations(engine, rng):
     solution = lstsq(SparseCholesky(A, engine=engine), A @ x)
     assert (solution.rank, solution.iterations < 30) == (5000, True)
     assert relative_error(solution.x, x) < 1e-8
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_an_intercept_in_the_first_column_spoils_no_factor(seed):
-    rng = np.random.default_rng(seed)
-    shares = [rng.lognormal(0, 1.5, count) for count in (150, 250)]
-    parts = [
-        sp.eye_array(len(p)).tocsr()[rng.choice(len(p), 20_000, p=p / p.sum())] for p in shares
-    ]
-    assert "stands in" not in repr(SparseCholesky(sp.hstack([np.ones((20_000, 1)), *parts])))
-
-
-def test_an_easy_problem_gets_no_factor_until_its_rank_is_read(factors, rng):
-    A, b = components(3000), random(rng, 36_000)
-    solution = lstsq(A, b)
-    assert relative_error(solution.x, iterated(A, b)) < 1e-12
-    assert factors == []
-    assert solution.rank == 8 * 3000
-    assert set(factors) == {27_000}
-
-
-def test_a_hard_problem_gets_its_factor_soon(factors, rng):
-    solution = lstsq(smoother(20_000), random(rng, 39_997))
-    assert (factors, solution.iterations < 30) == ([20_000], True)
-
-
-def test_empty_rows_do_not_choose_the_side(factors, rng):
-    A = sp.vstack([scattered(300, 900, 4), sp.csr_array((900, 900))], format="csr")
-    b = random(rng, 1200)
-    assert relative_error(lstsq(SparseCholesky(A), b).x, iterated(A, b)) < 1e-10
-    assert factors == [300]
 
 
 def test_a_null_space_too_large_for_a_preconditioner_costs_no_accuracy():

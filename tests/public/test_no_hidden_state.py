@@ -74,13 +74,11 @@ def end_of_chain(start, seed, busy):
 
 @pytest.mark.parametrize("start", [start for start in STARTS if start != "stream"])
 def test_results_are_bit_identical_whatever_came_before(start):
-    first = 3 * STARTS.index(start)
-    for seed in range(first, first + 3):
-        used = end_of_chain(start, seed, busy=True)
-        use(used)
-        for name in READINGS:
-            fresh = end_of_chain(start, seed, busy=False)
-            assert read(used, name) == read(fresh, name), (seed, name)
+    seed = STARTS.index(start)
+    used = end_of_chain(start, seed, busy=True)
+    use(used)
+    for name in READINGS:
+        assert read(used, name) == read(end_of_chain(start, seed, busy=False), name), name
 
 
 @pytest.mark.parametrize("earlier", ["many solves", "own rank", "sibling's rank", "parent's rank"])

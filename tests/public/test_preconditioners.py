@@ -24,6 +24,8 @@ from ..helpers.memory import allocating_under
 from ..helpers.reference import H, Reference, conditioned, random, relative_error, with_spectrum
 from ..helpers.sparse import update_for
 
+pytestmark = pytest.mark.thinned
+
 both_methods = pytest.mark.parametrize("method", [LSQR, LSMR])
 all_kinds = pytest.mark.parametrize("kind", ["sparse", "dct", "gaussian"])
 

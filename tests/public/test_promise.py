@@ -20,6 +20,8 @@ from ..helpers import data
 from ..helpers.backends import BACKENDS, ROOTED
 from ..helpers.reference import H, Reference, conditioned, random, relative_error
 
+pytestmark = pytest.mark.thinned
+
 # The cases on which the paper's formula alone loses digits, and the condition number of A.
 CASES = {
     "cond 1e4": 1e4,

@@ -24,6 +24,8 @@ from ..helpers.backends import BACKENDS, ROOTED
 from ..helpers.memory import allocating_under
 from ..helpers.reference import H, Reference, conditioned, random, relative_error, with_spectrum
 
+pytestmark = pytest.mark.thinned
+
 
 def rank_changes(rng, m, n, complex_):
     """Yield a name, ``A``, ``U``, ``V`` and the rank after the update."""

@@ -16,6 +16,8 @@ from woodbury_iter import PseudoinverseUpdate, edits
 from ..helpers.backends import BACKENDS, DIRECT
 from ..helpers.reference import H, conditioned, random, relative_error
 
+pytestmark = pytest.mark.thinned
+
 both_fields = pytest.mark.parametrize("complex_", [False, True], ids=["real", "complex"])
 VIEWS = {
     "P": lambda P, M: (P, pinv(M)),

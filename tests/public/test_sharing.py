@@ -15,6 +15,8 @@ from woodbury_iter import LSQR, ConvergenceError, PseudoinverseUpdate, Sketch, l
 from ..helpers.backends import BACKENDS, Counting
 from ..helpers.reference import Reference, conditioned, random, relative_error, with_spectrum
 
+pytestmark = pytest.mark.thinned
+
 M, N = 80, 8
 every_backend = pytest.mark.parametrize("backend", BACKENDS)
 

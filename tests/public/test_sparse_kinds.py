@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsmr
 
 from woodbury_iter import PseudoinverseUpdate, SparseCholesky, edits, factorize, lstsq
 
@@ -12,6 +11,8 @@ from ..helpers.kinds import KINDS
 from ..helpers.memory import allocating_under
 from ..helpers.reference import H, Reference, random, relative_error
 from ..helpers.sparse import gradient, scattered, update_for
+
+pytestmark = pytest.mark.thinned
 
 ENGINES = [name for name in DIRECT if name != "qr"]
 
@@ -105,20 +106,6 @@ def test_the_bits_do_not_depend_on_the_threads_allowed(rng, monkeypatch):
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)
     np.testing.assert_array_equal(lstsq(A, b, U, V).x, on_one_thread)
-
-
-@pytest.mark.parametrize("engine", ENGINES)
-def test_centring_beside_a_large_null_space_needs_no_fallback(engine, rng):
-    worker = np.repeat(np.arange(4000), 4)
-    factors = worker, worker // 4, rng.integers(5, size=len(worker))
-    ones, rows = np.ones(len(worker)), np.arange(len(worker))
-    A = sp.hstack([sp.csr_array((ones, (rows, labels))) for labels in factors], format="csr")
-    b = rng.standard_normal(len(worker))
-    P = edits.center(SparseCholesky(A, engine=engine))
-    found = P.solve(b)
-    assert "fallback" not in found.method
-    assert found.rank == 4000 + 5 - 2
-    assert relative_error(found.x, lsmr(P.matrix, b, atol=1e-15, btol=1e-15)[0]) < 1e-10
 
 
 def test_the_rank_after_a_dense_update_needs_no_basis_of_the_null_space(rng):

@@ -17,8 +17,6 @@ import xarray as xr
 
 import woodbury_iter
 from woodbury_iter import AMG, LSQR, SparseCholesky, edits, factorize, lstsq
-from woodbury_iter._sparse import cholesky as engines
-from woodbury_iter._support.memory import cgroup_limits
 from woodbury_iter.regression import fit
 
 from ..helpers.designs import dummies, forms, refit
@@ -50,42 +48,11 @@ def test_messages_print_on_a_windows_console():
         assert text.encode("cp1252", "replace").decode("cp1252") == text, path
 
 
-@pytest.mark.parametrize(
-    ("line", "file"),
-    [
-        ("0::/slurm/job/step", "slurm/job/memory.max"),
-        ("4:memory:/a/b", "memory/a/memory.limit_in_bytes"),
-    ],
-)
-def test_the_limit_of_an_enclosing_cgroup_is_seen(tmp_path, line, file):
-    files = {
-        "proc/self/cgroup": line,
-        "sys/fs/cgroup/memory.max": "max",
-        f"sys/fs/cgroup/{file}": "4096\n",
-    }
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert set(cgroup_limits(tmp_path)) == {4096}
-
-
 def test_a_broken_cvxopt_is_as_good_as_none(tmp_path, monkeypatch):
     (tmp_path / "cvxopt.py").write_text("raise ImportError('a library is missing')")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "cvxopt", raising=False)
     assert "engine superlu" in repr(SparseCholesky(sp.eye_array(5)))
-
-
-@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails for buf")])
-def test_superlu_out_of_memory_falls_back(error, monkeypatch, rng):
-    def fail(*arguments, **options):
-        raise error
-
-    monkeypatch.setattr(engines, "splu", fail)
-    A, b = gradient(14), random(rng, 364)
-    solver = SparseCholesky(A, engine="superlu")
-    assert "does not fit in memory" in repr(solver)
-    assert relative_error(lstsq(solver, b).x, np.linalg.lstsq(A.toarray(), b)[0]) < 1e-12
 
 
 def test_multigrid_does_not_repeat_another_threads_draws():

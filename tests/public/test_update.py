@@ -25,6 +25,8 @@ from ..helpers.backends import BACKENDS, DIRECT, ROOTED, Counting
 from ..helpers.memory import allocating_under
 from ..helpers.reference import H, Reference, conditioned, random, relative_error, with_spectrum
 
+pytestmark = pytest.mark.thinned
+
 M, N, R = 90, 8, 2
 every_backend = pytest.mark.parametrize("backend", BACKENDS)
 

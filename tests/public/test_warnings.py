@@ -14,6 +14,8 @@ from ..helpers.judge import watched
 from ..helpers.reference import conditioned, random, relative_error
 from ..helpers.sparse import gradient
 
+pytestmark = pytest.mark.thinned
+
 
 @pytest.mark.parametrize("backend", [name for name in BACKENDS if "plain-op" not in name][:-1])
 @pytest.mark.parametrize("penalty", [1.3e20, 1e30, 7e80])
