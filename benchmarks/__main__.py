@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import logging
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -10,31 +11,13 @@ from importlib import import_module
 from pathlib import Path
 
 try:
-    from tqdm import tqdm
-
     from .harness import Case, Run, Unavailable
     from .report import environment
 except ModuleNotFoundError as error:
     if not {"-h", "--help"} & set(sys.argv):  # the help needs no extra
-        sys.exit(f'{error}. The benchmarks need Unix and the extra "test": pip install ".[test]"')
+        sys.exit(f'{error}. The benchmarks need the extra "test": pip install ".[test]"')
 
-SUITES = (
-    "paper",
-    "floor",
-    "sparse",
-    "hard",
-    "easy",
-    "loops",
-    "controls",
-    "bounds",
-    "nonlinear",
-    "damping",
-    "ridge",
-    "regression",
-    "panels",
-    "out_of_core",
-    "stress",
-)
+SUITES = "paper", "sparse", "jobs", "bounds", "nonlinear", "regression"
 
 
 def select(name: str) -> dict[str, Case]:
@@ -76,15 +59,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
         options.out.mkdir(parents=True, exist_ok=True)
 
     print(environment(), end="\n\n", flush=True)
-    run, bar = Run(options.quick, options.out), tqdm(cases.items(), unit="case", disable=None)
-    for label, case in bar:
-        bar.set_description(label)
+    run = Run(options.quick, options.out)
+    for label, case in cases.items():
         start = time.perf_counter()
         for text in tables(case, label, run):
-            bar.write(f"{text}\n")
-            sys.stdout.flush()
-        bar.write(f"`{label}` took {time.perf_counter() - start:.0f} s.\n")
+            print(text, end="\n\n", flush=True)
+        print(f"`{label}` took {time.perf_counter() - start:.0f} s.", end="\n\n", flush=True)
 
 
 if __name__ == "__main__":
+    sys.stdout.reconfigure(encoding="utf-8")  # a pipe on Windows lacks some of the symbols
+    logging.basicConfig(level=logging.WARNING)  # or pyfixest would turn on every library's log
     main()

@@ -1,183 +1,90 @@
-"""Bounds and equality constraints, against SciPy and the quadratic-programming solver PIQP."""
+"""`lsq_linear` and `nnls` beside SciPy's functions of the same names."""
 
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import scipy.optimize
 import scipy.sparse as sp
-from numpy.linalg import norm
 
-from woodbury_iter import PseudoinverseUpdate
 from woodbury_iter.optimize import lsq_linear, nnls
 
-from .harness import Run, data, progress, shared
-from .problems import Array, error
-from .quadratic import OPTIMA, as_least_squares
-from .report import Error, Ratio, Row, Seconds, Table, target
+from . import matrices
+from .harness import Array, Call, Run, difference
+from .report import Ratio, Row, Seconds, Table
 
-NO_PIQP = "PIQP is skipped, because the package `piqp` is not installed."
-PIQP_TOLERANCE = 1e-9
-# SciPy's `lsq_linear` takes from 25 s to minutes on these without converging, so it is stopped.
-STOPPED, STOPPED_AFTER = ("lp_stocfor3_T", "positive_trend"), 3
-# The size of a change of b or A, relative to what it changes.
-CHANGE, RANK = 1e-3, 5
-# Tiny, relaxometry, spectral libraries, square, wide, thin and large.
-NNLS_SHAPES = (8, 5), (32, 40), (1000, 128), (224, 498), (400, 400), (100_000, 5), (3000, 500)
+NONNEGATIVE = 0, np.inf
+# SciPy's `lsq_linear` can take minutes, so it is cut off after this many seconds.
+LIMIT = 5
+# Tiny, relaxometry, a spectral library, wide, thin and large.
+NNLS_SHAPES = (8, 5), (32, 40), (1000, 128), (224, 498), (100_000, 5), (3000, 500)
 
 
 def _problems(run: Run) -> Iterator[tuple[str, Any, Array, tuple[float, float]]]:
-    makers = shared("bounded_cases")["BOUNDED"]
-    for name in progress(run.size(list(makers), ["well1850", "mixture"])):
-        A, b, bounds = makers[name]()
-        yield name, A[:, : run.size(None, 40)], b, bounds
+    normal = np.random.default_rng(0).standard_normal
+    for m, n in run.size([(30, 6), (300, 60), (3000, 600)], [(30, 6)]):
+        yield f"dense {m:,}×{n}, in a box", normal((m, n)), normal(m), (-(m**-0.5), m**-0.5)
+    for name in run.size(["illc1033", "well1850", "lp_stocfor3_T"], []):
+        A = matrices.public(name)
+        yield f"`{name}`, x ≥ 0", A, normal(A.shape[0]), NONNEGATIVE
+    A = matrices.tomography(*run.size((32, 3000), (4, 60)))
+    image = np.maximum(normal(A.shape[1]), 0)
+    yield "tomography, x ≥ 0", A, A @ image + normal(A.shape[0]), NONNEGATIVE
+    A = 3 * matrices.screened_grid(run.size(150, 5), 1 / 3)
+    m, n = A.shape
+    noisy = 0.5 + np.sin(np.arange(n) / 700) + normal(n)
+    yield "denoising, in a box", A, np.pad(noisy, (0, m - n)), (0, 1)
+    n = run.size(5000, 20)
+    noisy, A = np.sin(np.arange(n) / 100) + normal(n), matrices.smoother(n, run.size(1e3, 1))
+    yield "a smooth trend, x ≥ 0", A, np.pad(noisy, (n - 3, 0)), NONNEGATIVE
 
 
-def _optimality(A: Any, b: Array, bounds: Any, x: Array) -> Error:
-    """Return the largest entry of the projected gradient, which needs no exact zeros."""
-    return Error(abs(x - np.clip(x - A.T @ (A @ x - b), *bounds)).max())
+def _scipy(A: Any, b: Array, bounds: Any, method: str) -> Call:
+    def call() -> float:
+        with warnings.catch_warnings(action="ignore"):
+            return scipy.optimize.lsq_linear(A, b, bounds, method).cost
 
-
-def _piqp(A: Any, b: Array, bounds: Any, equality: Any = (None, None)) -> Array:
-    import piqp
-
-    G, (C, d) = A.T @ A, equality
-    if sp.issparse(A):
-        solver, G = piqp.SparseSolver(), sp.csc_matrix(G).sorted_indices()
-        C = None if C is None else sp.csc_matrix(C).sorted_indices()
-    else:
-        solver, G = piqp.DenseSolver(), np.asfortranarray(G)
-    solver.settings.eps_abs = solver.settings.eps_rel = PIQP_TOLERANCE
-    lower, upper = (np.broadcast_to(side, A.shape[1]).astype(float) for side in bounds)
-    solver.setup(G, -(A.T @ b), C, d, x_l=lower, x_u=upper)
-    solver.solve()
-    return np.array(solver.result.x)
-
-
-def _scipy(name: str, A: Any, b: Array, bounds: Any) -> Array:
-    if not sp.issparse(A):
-        return scipy.optimize.nnls(A, b)[0]
-    with warnings.catch_warnings(action="ignore"):
-        max_iter = STOPPED_AFTER if name in STOPPED else None
-        return scipy.optimize.lsq_linear(A, b, bounds, max_iter=max_iter).x
-
-
-def _note(text: str) -> str:
-    with_piqp = f"PIQP runs to a tolerance of {PIQP_TOLERANCE:g}, and its time includes `AᵀA`."
-    return f"{text} {with_piqp if find_spec('piqp') else NO_PIQP}"
+    return call
 
 
 def bounded(run: Run) -> Iterator[Table]:
     rows = []
     for name, A, b, bounds in _problems(run):
-        ours, result = run.time(lsq_linear, A, b, bounds)
-        theirs, x = run.time(_scipy, name, A, b, bounds)
-        row: Row = {"problem": f"`{name}`", "time": ours, "steps": result.nit}
-        row["optimality"] = target(_optimality(A, b, bounds, result.x), "≤", 1e-8)
-        row |= {"SciPy": theirs, "SciPy's optimality": _optimality(A, b, bounds, x)}
-        row["SciPy ÷ ours"] = target(Ratio(theirs / ours), "≥", 3 if sp.issparse(A) else 2)
-        if find_spec("piqp"):
-            theirs, x = run.time(_piqp, A, b, bounds)
-            row |= {"PIQP": theirs, "PIQP's optimality": _optimality(A, b, bounds, x)}
-            row["ours ÷ PIQP"] = target(Ratio(ours / theirs), "≤", 3)
+        ours, methods = run.time(lsq_linear, A, b, bounds), ["trf", "bvls"][: 2 - sp.issparse(A)]
+        peers = [run.time_within(LIMIT, _scipy, A, b, bounds, method) for method in methods]
+        row: Row = {"problem": name, "ours": ours.seconds if ours.value.success else "fails"}
+        if peer := min(filter(None, peers), default=None):
+            row |= {"SciPy": peer.seconds, "÷ SciPy": Ratio(ours.seconds / peer.seconds)}
+            row["its cost ÷ ours − 1"] = f"{peer.value / ours.value.cost - 1:.0e}"
+        else:
+            row |= {"SciPy": f"> {Seconds(LIMIT)}", "÷ SciPy": f"< {Ratio(ours.seconds / LIMIT)}"}
         rows.append(row)
     yield Table(
-        "Least squares with bounds",
-        rows,
-        _note(
-            "Optimality is the largest entry of the projected gradient. SciPy is `nnls` on dense "
-            f"matrices and `lsq_linear` on sparse ones. It is stopped after {STOPPED_AFTER} "
-            f"iterations on `{STOPPED[0]}` and `{STOPPED[1]}`, so those ratios are lower bounds."
-        ),
+        "`lsq_linear`", rows, 'On a dense matrix, SciPy is the quicker of "trf" and "bvls".'
     )
 
 
-def equalities(run: Run) -> Iterator[Table]:
-    rows = []
-    for name in progress(run.size(list(OPTIMA), ["DPKLO1"])):
-        *problem, (C, d), constant = as_least_squares(data(f"constrained/{name}.mat"))
-        ours, result = run.time(lambda p=problem, e=(C, d): lsq_linear(*p, equality=e))
-        row: Row = {"problem": name, "unknowns": f"{C.shape[1]:,}", "equalities": f"{len(d):,}"}
-        miss = Error(abs((result.cost + constant) / OPTIMA[name] - 1))
-        row["error of the optimum"] = target(miss, "≤", 1e-7)
-        row |= {"largest error of C x = d": Error(abs(C @ result.x - d).max()), "time": ours}
-        if find_spec("piqp"):
-            theirs = run.time(_piqp, *problem, (C, d)).seconds
-            row |= {"time": target(ours, "≤", Seconds(10 * theirs + 0.1)), "PIQP": theirs}
-        rows.append(row)
-    note = _note("The published optima have eight digits.")
-    yield Table("Quadratic programs of Maros and Mészáros, as least squares", rows, note)
+def _nnls(run: Run, name: str, A: Array, k: int) -> Row:
+    (m, n), normal = A.shape, np.random.default_rng(1).standard_normal
+    B = A @ np.maximum(normal((n, k)), 0) + normal((m, k))
+    peer = partial(scipy.optimize.nnls, A, maxiter=100 * n)
+    ours, theirs = run.time(nnls, A, B), run.time(lambda: [peer(b)[1] for b in B.T])
+    row: Row = {"matrix": f"{m:,}×{n:,}, {name}", "right-hand sides": k, "ours": ours.seconds}
+    row |= {"SciPy": theirs.seconds, "÷ SciPy": Ratio(ours.seconds / theirs.seconds)}
+    # An exact fit has no residual to compare with, so the data's norm is the unit.
+    size = np.linalg.norm(B, axis=0)
+    return row | {"residuals differ by": difference(size + ours.value[1], size + theirs.value)}
 
 
-def warm(run: Run) -> Iterator[Table]:
-    rows = []
-    for name, A, b, bounds in _problems(run):
-        rng, x0 = np.random.default_rng(1), lsq_linear(A, b, bounds).x
-        U, V = (rng.standard_normal((size, RANK)) / size**0.5 for size in A.shape)
-        column = (A * A).sum() ** 0.5 / A.shape[1] ** 0.5
-        changes = {
-            "new `b`": (A, b + CHANGE * b.std() * rng.standard_normal(len(b)) * (b != 0)),
-            f"rank {RANK}": (PseudoinverseUpdate(A, CHANGE * column * U, V), b),
-        }
-        row: Row = {"problem": f"`{name}`"}
-        for change, given in changes.items():
-            problem = *given, bounds
-            cold, exact = run.time(lsq_linear, *problem, once=True)
-            started, result = run.time(lambda p=problem, x0=x0: lsq_linear(*p, x0=x0), once=True)
-            if not (exact.success and result.success):
-                raise RuntimeError(f"{name}, {change}: {exact.message} {result.message}")
-            row[f"{change}: cold"] = cold
-            row[f"{change}: from `x0` ÷ cold"] = target(Ratio(started / cold), "≤", 1 / 3)
-        rows.append(row)
-    note = (
-        f"The nonzero entries of `b` change by {CHANGE:g} of its standard deviation. The update is "
-        f"dense, and its norm is {CHANGE:g} of a typical column's."
-    )
-    yield Table("A solve from the previous solution", rows, note)
+def nonnegative(run: Run) -> Iterator[Table]:
+    rows, rng = [], np.random.default_rng(0)
+    for m, n in run.size(NNLS_SHAPES, NNLS_SHAPES[:2]):
+        decays = np.exp(-np.outer(np.linspace(0, 1, m), np.geomspace(0.3, 3000, n)))
+        rows += [_nnls(run, "uniform", rng.random((m, n)), 1), _nnls(run, "decays", decays, 1)]
+    rows.append(_nnls(run, "uniform", rng.random((200, 20)), run.size(1000, 10)))
+    yield Table("`nnls` on dense matrices", rows)
 
 
-def many(run: Run) -> Iterator[Table]:
-    (m, n), k, rng, rows = (200, 20), run.size(1000, 20), np.random.default_rng(0), []
-    offsets = np.linspace(0, 1, m)[:, None] - np.linspace(0, 1, n)
-    matrices = {
-        "Gaussian": rng.standard_normal((m, n)),
-        "uniform": rng.random((m, n)),
-        "overlapping peaks": np.exp(-((offsets / 0.08) ** 2)),
-    }
-    for name, A in matrices.items():
-        B = A @ np.maximum(rng.standard_normal((n, k)), 0) + 0.1 * rng.standard_normal((m, k))
-        ours, (X, _) = run.time(nnls, A, B)
-        theirs, exact = run.time(lambda A=A, B=B: [scipy.optimize.nnls(A, b)[0] for b in B.T])
-        row: Row = {"matrix": name, "condition number": f"{np.linalg.cond(A):.0f}", "time": ours}
-        row |= {"SciPy": theirs, "SciPy ÷ ours": target(Ratio(theirs / ours), "≥", 1)}
-        rows.append(row | {"differ by": error(X, np.transpose(exact))})
-    yield Table(f"`nnls` for {k:,} right-hand sides of {m}×{n}, against a loop over SciPy's", rows)
-
-
-def _dictionaries(m: int, n: int) -> dict[str, Array]:
-    rng, t = np.random.default_rng(0), np.linspace(0, 1, m)[:, None]
-    return {
-        "Gaussian": rng.standard_normal((m, n)),
-        "spectra": rng.random((m, n)),
-        "decays": np.exp(-t * np.geomspace(0.3, 3000, n)),
-        "peaks": np.exp(-(((t - np.linspace(0, 1, n)) * n / 6) ** 2)),
-    }
-
-
-def dense_nnls(run: Run) -> Iterator[Table]:
-    rows, rng = [], np.random.default_rng(1)
-    for m, n in progress(run.size(NNLS_SHAPES, NNLS_SHAPES[:2])):
-        for name, A in _dictionaries(m, n).items():
-            b = A @ np.maximum(rng.standard_normal(n), 0) + rng.standard_normal(m)
-            ours, (_, rnorm) = run.brief(nnls, A, b)
-            theirs, (_, least) = run.brief(partial(scipy.optimize.nnls, maxiter=100 * n), A, b)
-            row: Row = {"matrix": f"{m:,}×{n:,}, {name}", "SciPy": theirs}
-            row["time"] = target(ours, "≤", Seconds(1.5 * theirs + 2e-4))
-            rows.append(row | {"residuals differ by": Error(abs(rnorm - least) / norm(b))})
-    yield Table("`nnls` on dense matrices", rows, "The target is 1.5 times SciPy's, plus 0.2 ms.")
-
-
-CASES = {case.__name__: case for case in (bounded, equalities, warm, many, dense_nnls)}
+CASES = {"bounded": bounded, "nnls": nonnegative}

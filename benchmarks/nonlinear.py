@@ -1,23 +1,20 @@
-"""Nonlinear least squares: certified digits, two large sparse problems, and several minima."""
+"""Nonlinear least squares: curve fits, certified digits and a large sparse problem."""
 
-import runpy
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 import scipy.optimize
-import scipy.sparse.linalg as sla
 
-from woodbury_iter.optimize import find_minima, least_squares
+from woodbury_iter.optimize import least_squares
 
 from . import nonlinear_problems as problems
-from .harness import ROOT, Run, data, progress
+from .harness import Run, data
 from .nonlinear_problems import Array, Problem, digits
-from .report import Error, Ratio, Row, Seconds, Table, target, targets
+from .report import Ratio, Row, Seconds, Table
 
 TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 1000}
 SOLVERS = {"SciPy": scipy.optimize.least_squares, "`least_squares`": least_squares}
@@ -28,10 +25,8 @@ CURVES_NOTE = (
     "its cost is within 0.1 % of the minimum near the true parameters. A success is false if "
     "SciPy, in units of 1 and with tight tolerances, lowers its cost by more than that."
 )
-# SciPy is stopped on the bundle problem at its first Jacobian after this many seconds.
-SCIPY_SECONDS = 40
-# The cost to reach on the bundle problem, and the default ftol, at which Gauss–Newton stops too.
-BUNDLE_COST, FTOL = 13_350, 1e-8
+# Either solver is stopped on the bundle problem at its first Jacobian after this many seconds.
+BUNDLE_SECONDS = 20
 
 
 def _solve_all(solver: Callable[..., Any], cases: list[problems.Certified], jac: Any) -> list[Any]:
@@ -51,25 +46,12 @@ def nist(run: Run) -> Iterator[Table]:
         row: Row = {"solver": name, "Jacobian": jac or "exact", "four digits": solved}
         row |= {"mean digits": mean, "time": seconds}
         row["evaluations"] = sum(fit.nfev for _, fit in fits)
-        if solver is least_squares:
-            row["four digits"] = target(solved, "≥", len(fits) - 1)
-            row["mean digits"] = target(mean, "≥", 9.4)
-            row["time ÷ SciPy's"] = target(Ratio(seconds / rows[-1]["time"]), "≤", 2)
-            worst = min(
-                digits(
-                    case.residual_deviation * fit.pseudoinverse.variances() ** 0.5, case.deviations
-                )
-                for (case, fit), good in zip(fits, right >= 4, strict=True)
-                if good
-            )
-            row["least digits of a standard deviation"] = target(round(worst, 1), "≥", 4)
         rows.append(row)
     yield Table(
         f"NIST's {len(cases)} nonlinear regression problems, each from both starts",
         rows,
         "The tolerances are 1e-15, and `max_nfev` is 1,000. A fit has the digits of its worst "
-        "parameter, at most 11. Standard deviations are those of the solved fits, from "
-        "`variances()` and the certified residual deviation.",
+        "parameter, at most 11.",
     )
 
 
@@ -80,7 +62,7 @@ def _fit_all(solver: Callable[..., Any], fits: list[problems.CurveFit]) -> list[
 
 def _curves(run: Run, decades: float, count: int) -> list[Row]:
     fits, rows = [problems.curve_fit(seed, decades) for seed in range(count)], []
-    least = [fit.least_cost_near(fit.truth) for fit in progress(fits)]
+    least = [fit.least_cost_near(fit.truth) for fit in fits]
     for name, solver in SOLVERS.items():
         seconds, results = run.time(_fit_all, solver, fits)
         triples = zip(fits, results, least, strict=True)
@@ -88,23 +70,18 @@ def _curves(run: Run, decades: float, count: int) -> list[Row]:
         false = sum(r.success and r.cost > NEAR * fit.least_cost_near(r.x) for fit, r in missed)
         row: Row = {"solver": name, "minima reached": count - len(missed), "false successes": false}
         row |= {"evaluations": sum(result.nfev for result in results), "time": seconds}
-        if solver is least_squares:
-            row["minima reached"] = target(count - len(missed), "≥", rows[0]["minima reached"])
-            row["false successes"] = target(false, "≤", 0)
-            if not decades:  # in other units, SciPy saves time by stopping at once
-                row["time ÷ SciPy's"] = target(Ratio(seconds / rows[0]["time"]), "≤", 2)
         rows.append(row)
     return rows
 
 
 def curves(run: Run) -> Iterator[Table]:
-    count = run.size(1000, 6)
+    count = run.size(1000, 4)
     title = f"{count:,} curve fits in units from 1e-15 to 1e15"
     yield Table(title, _curves(run, 15, count), CURVES_NOTE)
 
 
 def tiny(run: Run) -> Iterator[Table]:
-    count = run.size(440, 6)
+    count = run.size(440, 4)
     yield Table(f"{count:,} curve fits in units of 1", _curves(run, 0, count), CURVES_NOTE)
 
 
@@ -132,71 +109,27 @@ def _history(solver: Callable[..., Any], problem: Problem, limit: float, **optio
 
 
 def bundle(run: Run) -> Iterator[Table]:
-    problem = problems.bundle(data("bundle/problem-49-7776-pre.txt.gz"), run.size(None, 200))
-    limit = run.size(SCIPY_SECONDS, 0.5)
+    problem = problems.bundle(data("bundle/problem-49-7776-pre.txt.gz"), run.size(None, 60))
+    limit = run.size(BUNDLE_SECONDS, 0.1)
     peer = _history(scipy.optimize.least_squares, problem, limit, ftol=1e-4, x_scale="jac")
     seconds, costs = _history(least_squares, problem, limit, ftol=1e-5)
     peer_seconds, peer_cost = peer[:, peer[1].argmin()]
     reached = seconds[costs <= peer_cost].min(initial=np.inf)
     results = {
-        "our cost at `ftol=1e-5`": target(round(costs.min(), 1), "≤", BUNDLE_COST),
-        "our time": Seconds(seconds[-1]),
         "SciPy's cost at `ftol=1e-4`": round(peer_cost, 1),
-        "SciPy's time": Seconds(peer_seconds),
-        "SciPy was stopped early": "yes" if peer[0, -1] > limit else "no",
-        "our time to SciPy's cost": Seconds(reached),
-        "speed-up": target(Ratio(peer_seconds / reached), "≥", 4),
+        "its time": Seconds(peer_seconds),
+        "it was stopped": "yes" if peer[0, -1] > limit else "no",
+        "our time to that cost": Seconds(reached),
+        "÷ SciPy": Ratio(reached / peer_seconds),
+        "our cost at `ftol=1e-5`": round(costs.min(), 1),
+        "our time": Seconds(seconds[-1]),
     }
-    yield targets(
+    yield Table(
         f"Bundle adjustment of the Ladybug scene, with {len(problem.x0):,} unknowns",
-        results,
+        [results],
         'Both have the exact sparse Jacobian, and SciPy has `x_scale="jac"`. Either is stopped '
         f"after {limit} s, and its cost is then the least that it has reached.",
     )
 
 
-def _gauss_newton(problem: Problem) -> tuple[float, int]:
-    """Return the cost and the number of steps of undamped Gauss–Newton on the normal equations."""
-    x, previous = problem.x0, np.inf
-    for steps in range(100):
-        f = problem.fun(x)
-        cost = f @ f / 2
-        if abs(previous - cost) < FTOL * cost:
-            return cost, steps
-        J = problem.jac(x)
-        x, previous = x - sla.splu((J.T @ J).tocsc()).solve(J.T @ f), cost
-    raise RuntimeError("Gauss–Newton did not converge")
-
-
-def pose_graph(run: Run) -> Iterator[Table]:
-    poses = run.size(3500, 100)
-    problem = problems.pose_graph(poses)
-    ours, result = run.time(least_squares, *problem)
-    bare, (cost, steps) = run.time(_gauss_newton, problem)
-    results = {
-        "`least_squares`": f"{ours}, {result.nit} steps",
-        "Gauss–Newton on `splu`": f"{bare}, {steps} steps",
-        "ratio": target(Ratio(ours / bare), "≤", 2),
-        "the costs differ by": Error(abs(result.cost / cost - 1)),
-    }
-    yield targets(f"A synthetic 2-D pose graph with {poses:,} poses, from dead reckoning", results)
-
-
-def deflation(run: Run) -> Iterator[Table]:
-    lattice = runpy.run_path(str(ROOT / "examples" / "deflated_gauss_newton.py"))["lattice"]()
-    n, wanted = run.size((1000, lattice.minima), (50, 5))
-    bratu, exact = problems.bratu(n, 1.0)
-    rows: list[Row] = []
-    for name, problem, count in [
-        ("the example's lattice", (lattice.f, lattice.start, lattice.J), wanted),
-        (f"Bratu's problem, {n:,} unknowns", bratu, len(exact)),
-    ]:
-        seconds, results = run.time(partial(find_minima, runs=count), *problem)
-        found = target(len(results), "≥", count)
-        rows.append({"problem": name, "`runs`": count, "minima": found, "time": seconds})
-    distance = max(abs(exact - result.x).max(axis=1).min() for result in results)
-    note = f"Bratu's solutions are within {distance:.1e} of those of the differential equation."
-    yield Table("Distinct minima from one start", rows, note)
-
-
-CASES = {case.__name__: case for case in (nist, curves, tiny, bundle, pose_graph, deflation)}
+CASES = {case.__name__: case for case in (curves, tiny, nist, bundle)}

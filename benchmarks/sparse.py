@@ -1,354 +1,226 @@
-"""Large sparse and matrix-free problems, against SciPy's Krylov solvers and fresh factors."""
+"""Sparse problems of many kinds, before and after a change, beside ``lsmr`` and ``splu``."""
 
-import math
+import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
-from importlib.util import find_spec
+from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
-import pyamg
-import scipy.io
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+import scipy.sparse.linalg as sla
+from matplotlib.figure import Figure
+from numpy.linalg import norm
 
-from woodbury_iter import (
-    AMG,
-    LSMR,
-    LSQR,
-    Jacobi,
-    PseudoinverseUpdate,
-    Sketch,
-    SparseCholesky,
-    factorize,
-    lstsq,
+from woodbury_iter import factorize, lstsq
+
+from . import matrices
+from .harness import Array, Call, Run, difference
+from .peers import gram_update, symmetric_lu, woodbury
+from .report import Ratio, Row, Seconds, Table
+
+Update = tuple[Array, Array] | tuple[()]
+
+# We get this many seconds for a call. A peer gets this multiple of our time, within these seconds.
+OUR_LIMIT, PATIENCE, PEER_LIMITS = 10, 3, (0.5, 4)
+# The most that `backward_error` gives for a solution that is exact but for rounding: about √ε.
+BACKWARD = 1e-8
+# A peer's solution is right if it is this near to ours, or within 30 times our error estimate.
+AGREEMENT = 1e-6
+RANK, REFINEMENTS = 3, 2
+PUBLIC = (
+    "Maragal_3 Maragal_4 gemat1 mk10-b2 bibd_16_8 D_6 lp_ken_11_T lp_ken_18_T lp_pds_20_T "
+    "lp_qap12_T lp_maros_r7_T lp_dfl001_T lp_d2q06c_T lp_cre_b_T"
 )
-
-from . import problems
-from .harness import Run, allocated, collection, data, isolated, progress
-from .problems import Array, Problem, dummies, error, krylov, shifted_gram, superlu
-from .report import Bytes, Error, Ratio, Row, Seconds, Table, target, targets
-
-Build = Callable[[Any], Any]
-Peer = Callable[[Problem], tuple[Array, int | None]]
-
-
-def _iterated(name: str, problem: Problem) -> tuple[Array, int]:
-    return krylov(name, problem.operator(), problem.b)
-
-
-def _direct(method: Callable[[Problem], Array], problem: Problem) -> tuple[Array, None]:
-    return method(problem), None
-
-
-def _one_call(problem: Problem) -> tuple[Array, int]:
-    solution = lstsq(problem.A, *problem.arguments)
-    return solution.x, solution.iterations
-
-
-LSMR_PEER, GRAM_PEER, ONE_CALL = "SciPy lsmr", "dense Gram Cholesky", "`lstsq(A, b, U, V)`"
-SKETCH, MULTIGRID = "LSQR, Sketch", "LSQR, AMG"
-KRYLOV: dict[str, Peer] = {f"SciPy {name}": partial(_iterated, name) for name in ("lsmr", "lsqr")}
-GRAM: dict[str, Peer] = {GRAM_PEER: partial(_direct, Problem.by_normal_equations)}
-AUTO: dict[str, Build] = {"`factorize`": factorize}
-ENGINES: dict[str, Build] = {
-    f"Cholesky, {engine}": partial(SparseCholesky, engine=engine.lower())
-    for engine in ("SuperLU", "CHOLMOD")
-    if engine == "SuperLU" or find_spec("cvxopt")
+PROBLEMS: dict[str, Callable[[], sp.csr_array]] = {
+    **{name: partial(matrices.public, name) for name in PUBLIC.split()},
+    "grid": lambda: matrices.grid_edges(200),
+    "small components": lambda: sp.block_diag([matrices.grid_edges(4)] * 5000, format="csr"),
+    "workers and firms": lambda: matrices.effects(matrices.careers(10_000, 2000, 0.02)),
+    "smoother": lambda: matrices.smoother(20_000, 1e6),
+    "deconvolution": lambda: matrices.blur(8000),
+    "tomography": lambda: matrices.tomography(48, 5000),
+    "splines with gaps": lambda: matrices.spline_with_gaps(80, 65_000),
+    "tf-idf": lambda: matrices.word_counts(3000, 12_000),
+    "grid, reweighted": lambda: matrices.reweighted(matrices.grid_edges(110), 4),
+    "lp_ken_11_T, reweighted": lambda: matrices.reweighted(matrices.public("lp_ken_11_T"), 6),
+}
+QUICK = {
+    "smoother": lambda: matrices.smoother(60, 1),
+    "tf-idf": lambda: matrices.word_counts(30, 120),
 }
 
 
-def _both(preconditioner: Any) -> dict[str, Build]:
-    return {
-        f"{method.__name__}, {type(preconditioner).__name__}": partial(
-            method, preconditioner=preconditioner
+def _operator(A: Any, update: Update) -> Any:
+    if not update:
+        return A
+    (U, V), At = update, A.T
+    return sla.LinearOperator(
+        A.shape, lambda x: A @ x + U @ (x @ V), lambda y: At @ y + V @ (y @ U), dtype=float
+    )
+
+
+def backward_error(A: Any, b: Array, update: Update, x: Array) -> float:
+    """Bound the change, relative to ``A``, that makes ``x`` a least-squares solution."""
+    M = _operator(A, update)
+    r = b - M @ x
+    return min(norm(r) / norm(x), norm(M.T @ r) / (norm(r) or 1)) / sla.norm(A)
+
+
+# Each contestant returns the call to time. After an update, its work on A alone is not timed.
+
+
+def _ours(A: Any, b: Array, update: Update) -> Call:
+    base = factorize(A) if update else A
+
+    def call() -> tuple[Array, float, bool]:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            solution = lstsq(base, b, *update)
+        return solution.x, solution.error_estimate, bool(caught)
+
+    return call
+
+
+def _lsmr(A: Any, b: Array, update: Update) -> Call:
+    return lambda: sla.lsmr(_operator(A, update), b, 0, 1e-14, 1e-14, 0, 10**7)[0]
+
+
+def _normal(A: Any, b: Array, update: Update) -> Call:
+    """Solve the normal equations of the shorter side, with refinement."""
+    is_tall, M = A.shape[0] >= A.shape[1], _operator(A, update)
+    T, factors = (A, update) if is_tall else (A.T, update[::-1])
+    kept = symmetric_lu(T.T @ T).solve if update else None
+
+    def call() -> Array:
+        if kept:
+            solve = woodbury(kept, *gram_update(T.T @ factors[0], *factors))
+        else:
+            solve = symmetric_lu(T.T @ T).solve
+        x = np.zeros(A.shape[1])
+        for _ in range(1 + REFINEMENTS):
+            x += solve(M.T @ (b - M @ x)) if is_tall else M.T @ solve(b - M @ x)
+        return x
+
+    return call
+
+
+def _augmented(A: Any, b: Array, update: Update) -> Call:
+    """Solve ``[[αI, A], [Aᵀ, −δI]]``, with refinement."""
+    (m, n), M = A.shape, _operator(A, update)
+    alpha = 1e-10 * np.sqrt(sla.norm(A, 1) * sla.norm(A, np.inf))
+    blocks = [[alpha * sp.eye_array(m), A], [A.T, -1e-6 * alpha * sp.eye_array(n)]]
+    kept = sla.splu(sp.block_array(blocks, format="csc")).solve if update else None
+
+    def call() -> Array:
+        if kept:
+            X = sp.block_diag(update).toarray()
+            solve = woodbury(kept, X, np.roll(X, RANK, axis=1))
+        else:
+            solve = sla.splu(sp.block_array(blocks, format="csc")).solve
+        s, x = np.zeros(m), np.zeros(n)
+        for _ in range(2 + REFINEMENTS):
+            step = solve(np.r_[b - alpha * s - M @ x, -(M.T @ s)])
+            s, x = s + step[:m], x + step[m:]
+        return x
+
+    return call
+
+
+def _guarded(peer: Callable[..., Call], *problem: Any) -> Call:
+    """Make a peer return None where its matrix is singular or too large."""
+    prepared = peer(*problem)
+
+    def call() -> Array | None:
+        try:
+            with np.errstate(all="ignore"):
+                return prepared()
+        except (RuntimeError, MemoryError, np.linalg.LinAlgError):
+            return None
+
+    return call
+
+
+OURS = "`lstsq`"
+PEERS = {"`lsmr`": _lsmr, "`splu`, normal": _normal, "`splu`, augmented": _augmented}
+
+
+@np.errstate(all="ignore")
+def race(run: Run, A: Any, b: Array, update: Update, peers: list[str]) -> Row:
+    """Return the time of each contestant that is right, and for the others what went wrong."""
+    ours, row = run.time_within(OUR_LIMIT, _ours, A, b, update), {OURS: "no answer"}
+    is_right = False
+    if ours:
+        x, estimate, warned = ours.value
+        is_right = not warned and backward_error(A, b, update, x) <= BACKWARD
+        row[OURS] = ours.seconds if is_right else "warns" if warned else "wrong"
+    limit = float(np.clip(PATIENCE * _seconds(row[OURS]), *PEER_LIMITS))
+    for name in peers:
+        peer = run.time_within(limit, _guarded, PEERS[name], A, b, update)
+        if peer is None or peer.value is None:
+            row[name] = "fails" if peer else f"> {Seconds(limit)}"
+            continue
+        agrees = not is_right or difference(peer.value, x) <= max(AGREEMENT, 30 * estimate)
+        is_solution = backward_error(A, b, update, peer.value) <= BACKWARD
+        row[name] = peer.seconds if agrees and is_solution else "wrong"
+    if is_right and (best := min(map(_seconds, map(row.get, PEERS)))) < np.inf:
+        row["÷ the best peer"] = Ratio(_seconds(row[OURS]) / best)
+    return row
+
+
+def _seconds(cell: object) -> float:
+    return cell if isinstance(cell, Seconds) else np.inf
+
+
+def _summary(rows: list[Any]) -> Row:
+    ratios = [row["÷ the best peer"] for row in rows if "÷ the best peer" in row]
+    solved = [{name for name in row if _seconds(row[name]) < np.inf} for row in rows]
+    result: Row = {"we solve": f"{sum(OURS in names for names in solved)} of {len(rows)}"}
+    result["some peer solves"] = sum(bool(names - {OURS}) for names in solved)
+    picks = {"÷ the best peer: median": median, "best": min, "worst": max}
+    return result | {label: Ratio(pick(ratios or [np.nan])) for label, pick in picks.items()}
+
+
+def _plot(tables: dict[str, list[Row]], path: Path) -> None:
+    """Draw the share of the problems that each method solves within a factor of the best time."""
+    figure, factors = Figure((10, 3.8), layout="constrained"), np.geomspace(1, 30, 400)
+    for axes, (title, rows) in zip(figure.subplots(1, 2), tables.items(), strict=True):
+        times = np.array([[_seconds(row.get(name)) for row in rows] for name in (OURS, *PEERS)])
+        best = np.nan_to_num(times.min(axis=0), posinf=1)
+        for name, ratios in zip((OURS, *PEERS), times / best, strict=True):
+            shares = (ratios <= factors[:, None]).mean(axis=1)
+            axes.step(factors, shares, where="post", label=name.replace("`", ""))
+        axes.set(xscale="log", xlim=(1, 30), ylim=(0, 1.03), title=title)
+        axes.set(
+            xlabel="solved within this factor of the best time", ylabel="share of the problems"
         )
-        for method in (LSQR, LSMR)
-    }
+        axes.set_xticks([1, 2, 3, 10, 30], ["1", "2", "3", "10", "30"])
+        axes.minorticks_off()
+        axes.axvline(PATIENCE, color="grey", linestyle=":")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
+    figure.savefig(path, dpi=110)
 
 
-def _collinear(m: int, n: int, density: float = 0.01) -> sp.csr_array:
-    """Return pairs of columns, from barely to nearly parallel, for a condition near 500."""
-    rng = np.random.default_rng(0)
-    first = sp.random_array(
-        (m, n // 2), density=density, format="csr", rng=rng, data_sampler=rng.standard_normal
+def solves(run: Run) -> Iterator[Table]:
+    first, changed = list[Row](), list[Row]()
+    for name, build in run.size(PROBLEMS, QUICK).items():
+        A, normal = build(), np.random.default_rng(0).standard_normal
+        (m, n), sizes = A.shape, sla.norm(A, axis=0)
+        scale = np.median(sizes[sizes > 0]) / np.sqrt(m * n)
+        b, update = normal(m), (scale * normal((m, RANK)), normal((n, RANK)))
+        first.append({"problem": name} | race(run, A, b, (), list(PEERS)))
+        peers = [peer for peer in PEERS if _seconds(first[-1][peer]) < np.inf]
+        changed.append({"problem": name} | race(run, A, b, update, peers))
+    tables = {"A first solve": first, f"A dense change of rank {RANK}": changed}
+    if run.out:
+        _plot(tables, run.out / "profile.png")
+    note = (
+        f"A solution is wrong if its backward error exceeds {BACKWARD:g}, or if it differs from "
+        f"ours by over {AGREEMENT:g} and 30 times our estimate, as one not of least norm does. "
+        "> marks a peer that was cut off. Only those that made the first solve get the change."
     )
-    second = first.copy()
-    second.data += np.geomspace(1, 4.6e-3, n // 2)[first.indices] * rng.standard_normal(first.nnz)
-    return sp.hstack([first, second], format="csr")
+    yield from (Table(title, rows, note) for title, rows in tables.items())
+    yield Table("In summary", [{"": title} | _summary(rows) for title, rows in tables.items()])
 
 
-def _gradient(side: int) -> sp.csr_array:
-    step = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
-    identity = sp.eye_array(side)
-    parts = sp.kron(identity, step, format="csr"), sp.kron(step, identity, format="csr")
-    return sp.vstack(parts, format="csr")
-
-
-def _reference(problem: Problem) -> Array:
-    return problem.reference(superlu(shifted_gram(problem.A)))
-
-
-@dataclass(frozen=True)
-class Result:
-    setup: float
-    update: Seconds
-    iterations: int | None
-    error: Error
-    memory: Bytes
-
-    @property
-    def total(self) -> float:
-        return self.setup + self.update
-
-    def row(self) -> Row:
-        return {
-            "set-up": Seconds(self.setup) if self.setup else "",
-            "per update": self.update,
-            "iterations": "" if self.iterations is None else self.iterations,
-            "error": self.error,
-            "peak memory": self.memory,
-        }
-
-    def against(self, peer: "Result") -> Row:
-        saved = peer.update - self.update
-        return {
-            "speed-up": Ratio(peer.update / self.update),
-            "with set-up": Ratio(peer.update / self.total),
-            "updates to break even": math.ceil(self.setup / saved) if saved > 0 else "never",
-        }
-
-
-def _backend(run: Run, problem: Problem, build: Build) -> tuple[Any, ...]:
-    setup, solver = run.time(build, problem.A)
-    update, solution = run.time(lstsq, solver, *problem.arguments)
-    return setup, update, solution.x, solution.iterations
-
-
-def _scratch(run: Run, problem: Problem, peer: Peer) -> tuple[Any, ...]:
-    seconds, answer = run.time(peer, problem)
-    return 0, seconds, *answer
-
-
-def _measure(
-    run: Run, problem: Problem, reference: Array, backends: dict[str, Build], peers: dict[str, Peer]
-) -> dict[str, Result]:
-    """Run each method in a process of its own, so that memory taken by C code counts too."""
-    results = {}
-    for name, method in progress((backends | peers).items()):
-        job = _backend if name in backends else _scratch
-        (setup, update, x, iterations), memory = isolated(job, run, problem, method)
-        results[name] = Result(setup, update, iterations, error(x, reference), memory)
-    return results
-
-
-def _idle(problem: Problem) -> Bytes:
-    return isolated(str, problem)[1]
-
-
-def _table(title: str, problem: Problem, results: dict[str, Result]) -> Table:
-    peer = results[LSMR_PEER]
-    return Table(
-        f"{title}, {problem}",
-        [
-            {"method": name} | result.row() | (result.against(peer) if result.setup else {})
-            for name, result in results.items()
-        ],
-        f"Speed-up and break-even are against {LSMR_PEER} at tolerances of "
-        f"{problems.TOLERANCE:g}. Errors are relative, against a solution refined in "
-        "extended precision. Memory is that of a whole process; with only the data it is "
-        f"{_idle(problem)}.",
-    )
-
-
-def collinear(run: Run) -> Iterator[Table]:
-    problem = Problem.around(_collinear(*run.size((100_000, 500), (3000, 20))), 10)
-    peers = KRYLOV | GRAM | {"numpy lstsq": partial(_direct, Problem.by_lstsq)}
-    results = _measure(run, problem, _reference(problem), _both(Sketch()) | AUTO, peers)
-    cond = np.sqrt(np.linalg.cond((problem.A.T @ problem.A).toarray()))
-    yield _table(f"Nearly collinear pairs of columns, 1% dense, cond {cond:.0f}", problem, results)
-    ours, peer = results[SKETCH], results[LSMR_PEER].update
-    yield targets(
-        f"{SKETCH} against {LSMR_PEER}",
-        {
-            "iterations": target(ours.iterations or 0, "≤", 50),
-            "error": target(ours.error, "≤", 1e-11),
-            "speed-up per update": target(Ratio(peer / ours.update), "≥", 30),
-            "speed-up with set-up": target(Ratio(peer / ours.total), "≥", 10),
-        },
-    )
-
-
-def grid(run: Run) -> Iterator[Table]:
-    side = run.size(300, 20)
-    problem = Problem.around(_gradient(side), 3)
-    results = _measure(run, problem, _reference(problem), ENGINES | _both(AMG()) | AUTO, KRYLOV)
-    yield _table(f"Gradient on a {side}×{side} grid", problem, results)
-    yield targets(
-        "Speed-up per update",
-        {
-            name: target(Ratio(results[LSMR_PEER].update / results[name].update), "≥", bound)
-            for name, bound in (dict.fromkeys(ENGINES, 25) | {MULTIGRID: 10}).items()
-        },
-        "With dense U and V the updated matrix is dense, and too large to factorise from scratch.",
-    )
-
-
-def fit2p(run: Run) -> Iterator[Table]:
-    A, b = (
-        sp.csr_array(scipy.io.mmread(data(f"matrices/lp_fit2p_T{part}.mtx.gz"), spmatrix=False))
-        for part in ("", "_b")
-    )
-    problem = Problem.around(A[:, : run.size(None, 100)], 3, b.toarray().ravel())
-    reference = problem.reference(problems.cholesky(shifted_gram(problem.A).toarray()))
-    results = _measure(run, problem, reference, ENGINES | AUTO, KRYLOV | GRAM)
-    yield _table("lp_fit2p transposed, which has dense rows", problem, results)
-    yield targets(
-        f"Speed-up over {GRAM_PEER}, set-up included",
-        {
-            name: target(Ratio(results[GRAM_PEER].total / results[name].total), "≥", 10)
-            for name in ENGINES
-        },
-    )
-
-
-def insteval(run: Run) -> Iterator[Table]:
-    frame = problems.insteval(run)
-    problem = Problem.around(dummies(frame.s, frame.d), 3, frame.y.to_numpy(float))
-    backends = ENGINES | {"LSQR, Jacobi": _both(Jacobi())["LSQR, Jacobi"]} | AUTO
-    results = _measure(run, problem, _reference(problem), backends, KRYLOV | GRAM)
-    yield _table("InstEval, student and lecturer dummies", problem, results)
-
-
-def easy(run: Run) -> Iterator[Table]:
-    problem = Problem.around(problems.scattered(*run.size((1_000_000, 100_000), (2000, 200))), 3)
-    results = _measure(run, problem, problem.reference(), AUTO, {ONE_CALL: _one_call} | KRYLOV)
-    yield _table("Random, 5 entries a row", problem, results)
-    ours = results[ONE_CALL]
-    yield targets(
-        f"{ONE_CALL} on that problem",
-        {
-            f"time ÷ {LSMR_PEER}": target(Ratio(ours.total / results[LSMR_PEER].total), "≤", 2),
-            "peak memory": target(ours.memory, "≤", 2e9),
-        },
-    )
-
-
-def scaling(run: Run) -> Iterator[Table]:
-    m, n, side = run.size((100_000, 500, 200), (3000, 20, 10))
-    rows: list[Row] = []
-    for preconditioner, matrices in [
-        (Sketch(), (_collinear(k * m, n) for k in (1, 10))),
-        (AMG(), (_gradient(round(side * k**0.5)) for k in (1, 10))),
-    ]:
-        (name, build), _ = _both(preconditioner).items()
-        figures: list[Any] = []
-        for A in matrices:
-            problem = Problem.around(A, 10 if name == SKETCH else 3)
-            result = _measure(run, problem, _reference(problem), {name: build}, {})[name]
-            extra = Bytes(max(result.memory - _idle(problem), 1))
-            rows.append({"method": name, "problem": str(problem)} | result.row())
-            rows[-1]["beyond the data"] = extra
-            figures.append((result.setup, result.update, result.iterations, extra))
-        keys = "set-up", "per update", "iterations", "beyond the data"
-        growth = zip(keys, np.divide(figures[1], figures[0]), strict=True)
-        rows.append({"method": name, "problem": "growth"} | {k: Ratio(v) for k, v in growth})
-    yield Table(
-        "Ten times the rows (sketch), and ten times the unknowns (AMG)",
-        rows,
-        "Linear cost means growth of 1× in iterations, and of 10× in time and memory.",
-    )
-
-
-def factor_scaling(run: Run) -> Iterator[Table]:
-    cases, rows = collection(), []
-    families: dict[str, Callable[[int], Any]] = {
-        "components": lambda k: sp.block_diag([cases.gradient(4)] * (k // 4), format="csr"),
-        "smoother": cases.smoother,
-    }
-
-    def solve(A: Any) -> int | None:
-        return lstsq(SparseCholesky(A), np.ones(A.shape[0])).rank
-
-    for name, build in families.items():
-        pair = [build(k * run.size(20_000, 400)) for k in (1, 10)]
-        times, sizes = (
-            [run.time(solve, A).seconds for A in pair],
-            [allocated(solve, A) for A in pair],
-        )
-        row: Row = {"problem": name, "columns": f"{pair[1].shape[1]:,}", "time": times[1]}
-        growth = {"time": times[1] / times[0], "memory": sizes[1] / sizes[0]}
-        rows.append(row | {f"growth of {key}": Ratio(value) for key, value in growth.items()})
-    yield Table("`SparseCholesky` on ten times the components, or the length", rows)
-
-
-class Counting(LinearOperator):
-    """A real matrix that counts the vectors that it, or its transpose, is applied to."""
-
-    def __init__(self, A: sp.csr_array) -> None:
-        super().__init__(dtype=A.dtype, shape=A.shape)
-        self.A, self.count = A, 0
-
-    def _matmat(self, X: Array) -> Array:
-        self.count += X.shape[1]
-        return self.A @ X
-
-    def _rmatmat(self, Y: Array) -> Array:
-        self.count += Y.shape[1]
-        return self.A.T @ Y
-
-    def taken(self) -> int:
-        """Return the count since the last call."""
-        count, self.count = self.count, 0
-        return count
-
-
-def _counts(problem: Problem, reference: Array, preconditioner: Any) -> Row:
-    A, (b, U, V) = Counting(problem.A), problem.arguments
-    solver, setup = LSQR(A, preconditioner=preconditioner), A.taken()
-    _, base = lstsq(solver, b), A.taken()
-    x, updated = PseudoinverseUpdate(solver, U, V) @ b, A.taken()
-    unrefined, route = PseudoinverseUpdate(solver, U, V, refine=False) @ b, A.taken()
-    bound = 1.5 * base + 2 * U.shape[1]
-    return {
-        "set-up": setup,
-        "base solve": base,
-        "updated solve": target(updated, "≤", bound)
-        if isinstance(preconditioner, Sketch)
-        else updated,
-        "÷ base": Ratio(updated / base),
-        "error": error(x, reference),
-        "`refine=False`": route,
-        "its error": error(unrefined, reference),
-    }
-
-
-def products(run: Run) -> Iterator[Table]:
-    m, n, side = run.size((10_000, 100, 50), (300, 14, 5))
-    mesh = _gradient(side)
-    # The paper's route needs full rank, so one more row fixes the constant.
-    mesh = sp.vstack([mesh, sp.eye_array(1, side**2)], format="csr")
-    cycle = pyamg.ruge_stuben_solver(sp.csr_array(mesh.T @ mesh)).aspreconditioner()
-    simple = {"none": None, "Jacobi": Jacobi()}
-    sketches = {f"Sketch, {kind}": Sketch(kind) for kind in ("sparse", "dct", "gaussian")}
-    for title, problem, preconditioners in [
-        ("nearly collinear pairs", Problem.around(_collinear(m, n, 0.05), 10), simple | sketches),
-        ("gradient on a grid", Problem.around(mesh, 3), simple | {"a PyAMG cycle": cycle}),
-    ]:
-        reference = _reference(problem)
-        yield Table(
-            f"Products of LSQR with A or Aᵀ: {title}, {problem}",
-            [
-                {"preconditioner": name} | _counts(problem, reference, preconditioner)
-                for name, preconditioner in progress(preconditioners.items())
-            ],
-            "A is a LinearOperator, and a block counts once per column. The updated solve includes "
-            "the update.",
-        )
-
-
-CASES = {
-    case.__name__: case
-    for case in (collinear, grid, fit2p, insteval, easy, scaling, factor_scaling, products)
-}
+CASES = {"solves": solves}
