@@ -49,6 +49,7 @@ def pytest_collection_modifyitems(config, items):
         positions = _positions(cases)
         if len(cases) >= LARGE_GRID and np.count_nonzero(np.max(positions, axis=0)) > 1:
             dropped |= {case for case, at in zip(cases, positions, strict=True) if sum(at) % 2}
+    config.hook.pytest_deselected(items=[item for item in items if item in dropped])
     items[:] = [item for item in items if item not in dropped]
 
 
