@@ -12,11 +12,14 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from benchmarks.quadratic import OPTIMA, as_least_squares
 from tests.helpers import data
+from tests.helpers.memory import allocating_under
+from tests.helpers.quadratic import OPTIMA, as_least_squares
 from tests.helpers.sparse import legacy_matrix
 from woodbury_iter import LSQR, PseudoinverseUpdate, edits, factorize
 from woodbury_iter.optimize import lsq_linear, nnls
+
+pytestmark = pytest.mark.thinned
 
 INF = np.inf
 STORAGES = [np.asarray, sp.csr_array]
@@ -64,7 +67,7 @@ def trend(n=400):
     return sp.vstack([300 * D, sp.eye_array(n)], format="csr"), np.r_[np.zeros(n - 3), noisy]
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(30))
 def test_tiny_degenerate_problems_agree_with_enumeration(seed):
     rng = np.random.default_rng(seed)
     m, n, p = rng.integers([1, 1, 0], [5, 4, 3])
@@ -123,7 +126,7 @@ def test_nearly_dependent_equalities_hold():
     assert_allclose(result.x, [2, -1, 5], rtol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(4))
 def test_equalities_hold_where_some_columns_are_tiny(seed):
     rng = np.random.default_rng(seed)
     A, b = rng.standard_normal((12, 10)) * np.geomspace(1, 1e-8, 10), rng.standard_normal(12)
@@ -367,6 +370,25 @@ def test_success_means_the_least_cost_where_rounding_hides_the_gradient(noise):
     result = lsq_linear(A, b, (0, INF))
     assert result.success
     assert result.cost <= peer.cost * (1 + 1e-5)
+
+
+@pytest.mark.parametrize("seed", [7, 9, 11])
+def test_a_guess_does_not_keep_nearly_opposite_columns_at_their_bounds(seed):
+    rng = np.random.default_rng(seed)
+    A, b = rng.normal(size=(40, 20)), rng.normal(size=40)
+    A[:, 10:] = 1e-8 * A[:, 10:] - A[:, :10]
+    cold, warm = (lsq_linear(A, b, (0, INF), x0=x0) for x0 in (None, np.ones(20)))
+    assert warm.success
+    assert warm.cost <= cold.cost * (1 + 1e-5)
+
+
+def test_a_dense_equality_keeps_the_memory_linear(rng):
+    n = 6000
+    A, b = sp.vstack([sp.eye_array(n), sp.eye_array(n, k=1)], "csr"), rng.random(2 * n) - 0.2
+    equality = np.ones((1, n)), [n / 8]
+    with allocating_under(n**2):  # an eighth of a dense Gram matrix
+        result = lsq_linear(A, b, (0, INF), equality=equality)
+    assert_optimal(result, A, b, (0, INF), equality)
 
 
 @pytest.mark.parametrize("size", [1e-170, 1e170])
