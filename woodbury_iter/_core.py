@@ -17,9 +17,9 @@ from ._pseudoinverse import (
 )
 from ._solve import editing, quantities
 from ._solve.candidates import Batches, Candidates
-from ._solve.editing import _as_rows, appended, centered, deleted, replaced, scaled
+from ._solve.editing import appended, as_new_rows, centered, deleted, replaced, scaled
 from ._solve.given import new_problem
-from ._solve.leverage import squares, whitener
+from ._solve.leverage import Hat, whitener
 from ._solve.plan import FREE, SOLVES
 from ._solve.problem import Problem, Step
 from ._solve.quantities import GRAM, apply, find_rank, first_factor
@@ -39,6 +39,7 @@ __all__ = [
     "AtASolver",
     "Batches",
     "Candidates",
+    "Hat",
     "HermitianOperator",
     "MatrixOperator",
     "Problem",
@@ -46,9 +47,9 @@ __all__ = [
     "Request",
     "SparseQR",
     "Step",
-    "_as_rows",
     "appended",
     "apply",
+    "as_new_rows",
     "best_effort",
     "centered",
     "conjugate_gradients",
@@ -70,6 +71,5 @@ __all__ = [
     "resolve",
     "scaled",
     "solve",
-    "squares",
     "whitener",
 ]

@@ -21,7 +21,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import edits
-from ._core import Batches, Candidates, PseudoinverseUpdate, _as_rows, find_rank
+from ._core import Batches, Candidates, PseudoinverseUpdate, as_new_rows, find_rank
 from ._matrices.base import Matrix, selector
 from ._matrices.inputs import as_count, as_factors, as_index, as_right_side, check_finite
 from ._matrices.owned import owned
@@ -187,9 +187,9 @@ def _start(base: Any, b: Any) -> tuple[PseudoinverseUpdate, Array, Matrix, Matri
 
 
 def _kept(columns: Matrix, name: str) -> Matrix:
-    """Return the adjoint of a checked copy."""
+    """Return a checked copy."""
     check_finite(columns, name)
-    return owned(columns, name).adjoint()
+    return owned(columns, name)
 
 
 def _part(rows: Matrix, k: int, size: int = 1) -> Any:
@@ -227,10 +227,11 @@ def updates(base: Any, b: Any, U: Any, V: Any, *, rank: int = 1) -> Scan:
            [4., 2.]])
     """
     (P, b, *_), r = _start(base, b), as_count(rank, "rank")
-    Uh, Vh = map(_kept, as_factors(U, V, P.shape[::-1], copy=False, lazy=False), "UV")
-    if Uh.shape[0] % r:
-        raise ValueError(f"rank must divide the {Uh.shape[0]} columns of U and V, but is {r}")
-    group = Candidates(np.arange(Uh.shape[0] // r), Uh, Vh, p=r, q=r)
+    U, V = map(_kept, as_factors(U, V, P.shape[::-1], copy=False, lazy=False), "UV")
+    if U.shape[1] % r:
+        raise ValueError(f"rank must divide the {U.shape[1]} columns of U and V, but is {r}")
+    Uh, Vh, lengths = U.adjoint(), V.adjoint(), U.scales.reshape(-1, r)
+    group = Candidates(np.arange(len(lengths)), Uh, Vh, p=r, q=r, lengths=lengths)
     return Scan(
         P,
         b,
@@ -310,7 +311,7 @@ def append_rows(base: Any, b: Any, B: Any, values: Any) -> Scan:
            [1.]])
     """
     P, b, no_U, _ = _start(base, b)
-    rows = _as_rows(P._problem, 0, B)
+    rows = as_new_rows(P._problem, 0, B)
     new = _vector([values] if np.isscalar(values) else values, "values", rows.shape[0])
     group = Candidates(np.arange(len(new)), no_U, rows, q=1, damp=1.0, values=new[:, None])
     return Scan(
@@ -384,13 +385,13 @@ def append_columns(base: Any, b: Any, C: Any) -> Scan:
     array([[1., 2.]])
     """
     P, b, _, no_V = _start(base, b)
-    Ch, damp = _kept(as_right_side(C, "C", len(b))[0], "C"), P._problem.damp
-    damp = damp if isinstance(damp, float) else 0.0
+    C, damp = _kept(as_right_side(C, "C", len(b))[0], "C"), P._problem.damp
+    Ch, damp = C.adjoint(), damp if isinstance(damp, float) else 0.0
     return Scan(
         P,
         b,
-        [Candidates(np.arange(Ch.shape[0]), Ch, no_V, p=1, damp=damp)],
+        [Candidates(np.arange(C.shape[1]), Ch, no_V, p=1, damp=damp, lengths=C.scales[:, None])],
         lambda k: (edits.append_columns(P, _part(Ch, k).conj().T), b),
-        Ch.dtype,
+        C.dtype,
         new_columns=1,
     )

@@ -304,7 +304,7 @@ def test_leverage_with_unit_trends_in_clock_time(rng, start, step, others, weigh
     model = fit(X, rng.standard_normal(len(x)), weights=w, absorb=factors)
     Z = np.column_stack([x, D * period[:, None], *map(dummies, factors)])
     assert_allclose(model.leverage(), leverage_of(Z, w), atol=1e-7)
-    assert model._hat.Y is not None  # so the trends stayed sparse
+    assert model._hat.Y.shape[1] <= 2  # so the trends stayed sparse
 
 
 def test_leverage_with_effects_and_nearly_equal_sparse_columns(rng):

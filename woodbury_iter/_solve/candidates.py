@@ -46,9 +46,10 @@ from .._support.progress import tracked
 from .leverage import leverage
 from .problem import Problem
 from .quantities import UNIT_ENTRIES, apply, find_rank, first_factor, null_vectors, variances
-from .solve import ADJOINT, FORWARD
+from .solve import ADJOINT, FORWARD, Operation
+from .unrefined import ONCE
 
-# The most columns of U or V in a block. A candidate with more is cheaper as an edit.
+# The most unit columns that are written out at a time. A larger candidate is cheaper as an edit.
 WIDTH = 512
 # A solve may be off by rtol, or by this multiple of ε κ. Our estimates keep a margin below that.
 PROMISE, MARGIN = 30, 3
@@ -64,6 +65,7 @@ class Candidates(NamedTuple):
     q: int = 0
     damp: float = 0.0
     values: Array | float = 0.0
+    lengths: Array | float = 1.0  # of the columns of U, in one row for each candidate
     are_units: bool = False  # whether U and V hold unit vectors
 
     def some(self, which: Array) -> Candidates:
@@ -76,8 +78,13 @@ class Candidates(NamedTuple):
             )
             for rows, size in ((self.Uh, self.p), (self.Vh, self.q))
         )
-        values = np.broadcast_to(self.values, (len(self.places), 1))[which]
-        return self._replace(places=self.places[which], Uh=Uh, Vh=Vh, values=values)
+        values, lengths = (
+            each[which] if isinstance(each, np.ndarray) else each
+            for each in (self.values, self.lengths)
+        )
+        return self._replace(
+            places=self.places[which], Uh=Uh, Vh=Vh, values=values, lengths=lengths
+        )
 
 
 class Entries(NamedTuple):
@@ -186,7 +193,10 @@ class Batches:
             A, Uh, r0 = A.rows(rows), Sparse(Uh.sparse()[:, rows]), r0[rows]
         (n, rank), U, V = F.shape, _stack(Uh, k), _stack(block.Vh, k)
         C, W = (_mapped(F.apply_adjoint, X, rank) for X in (_mapped(A.rmatmat, U, n), V))
-        UhU, T = _grams(U, U), _grams(W, W)
+        UhU = (
+            np.square(block.lengths * np.ones((k, 1)))[..., None] if block.p == 1 else _grams(U, U)
+        )
+        T = _grams(W, W)
         return Entries(
             S=UhU - _grams(C, C),
             M=_grams(W, C),
@@ -217,10 +227,11 @@ class Batches:
             ),
         )
 
-    def _by_inverse(self, block: Candidates) -> Entries:
+    def _by_inverse(self, way: Operation, block: Candidates) -> Entries:
         """An update of an invertible matrix leaves no residual, so that ``λ = 0``."""
         d, k = self.weak.d[:, None], len(block.places)
-        P, V = _mapped(self.forward, _stack(block.Uh, k), len(d)), _stack(block.Vh, k)
+        inverse = partial(apply, self.problem, way, is_factored=True)
+        P, V = _mapped(inverse, _stack(block.Uh, k), len(d)), _stack(block.Vh, k)
         M, sizes = _grams(V, P), _lengths(*(_grams(X, X) for X in (d * P, V / d)))
         Phg = _along(P, self.weak.g)
         return Entries(0 * M, M, 0 * M, 0 * Phg, sizes, Phg, lambda t, _: _combined(P, -t))
@@ -228,19 +239,22 @@ class Batches:
     def _routes(self, group: Candidates) -> Iterator[tuple[Callable[..., Entries], float, float]]:
         """Yield the routes that may serve, each with its error and the columns in its blocks."""
         (m, n), mu = self.problem.system.shape, self.weak.mu
-        width = min(UNIT_ENTRIES / max(m, n), WIDTH)
+        built, width = first_factor(self.problem, is_factored=True), UNIT_ENTRIES / max(m, n)
+        loss = built.factor.loss if built else np.inf
+        # A solution takes F once more, which magnifies the error. A determinant is owed only ε κ².
+        error, owed = (loss * mu, mu) if self.wants_x else (loss, mu**2)
         if self._stays_square(group):
-            yield self._by_inverse, self.error, width
+            if loss <= self._tolerance(mu):
+                yield partial(self._by_inverse, ONCE), max(loss, self.error), width
+            yield partial(self._by_inverse, FORWARD), self.error, width
             return
         if group.are_units and group.p + group.q == 1 and not self.wants_x:
             yield self._by_diagonals, self.error * mu, len(group.places)
-        built = first_factor(self.problem, is_factored=True)
-        # A solution takes F once more, which magnifies the error. A determinant is owed only ε κ².
-        error = built.factor.loss * mu**self.wants_x if built else np.inf
-        is_enough = error <= self._tolerance(mu if self.wants_x else mu**2)
-        if built and is_enough and (F := built.factor.inverse_factor):
-            rows = min(WIDTH * group.Uh.entries / max(group.Uh.shape[0], 1), m)
-            yield partial(self._by_factor, F), error, min(UNIT_ENTRIES / max(rows, n), WIDTH)
+        if built and error <= self._tolerance(owed) and (F := built.factor.inverse_factor):
+            # A sparse U is written out only in the rows that the block touches.
+            entries = max(group.Uh.entries, 1) / max(group.Uh.shape[0], 1)
+            wider = np.clip(WIDTH / entries**0.5 if group.p else np.inf, width, UNIT_ENTRIES / n)
+            yield partial(self._by_factor, F), error, wider
         yield self._by_solves, self.error, width
 
     def _keeps_rank(self, block: Candidates, sizes: Array, gain: Array, VhN: list[Array]) -> Array:

@@ -16,7 +16,7 @@ from .problem import Problem
 INDEX_NAMES, BLOCK_NAMES = ("rows", "columns"), ("B", "C")
 
 
-def _as_rows(problem: Problem, axis: int, value: Any) -> Matrix:
+def as_new_rows(problem: Problem, axis: int, value: Any) -> Matrix:
     """Return a copy of new rows, or of new columns as the rows of their adjoint."""
     name, length = BLOCK_NAMES[axis], problem.shape[1 - axis]
     block, ndim = as_block(value, name, copy=True)
@@ -56,7 +56,7 @@ def deleted(problem: Problem, axis: int, index: Any) -> Problem:
 
 
 def appended(problem: Problem, axis: int, value: Any) -> Problem:
-    new = _as_rows(problem, axis, value)
+    new = as_new_rows(problem, axis, value)
     return _edited(
         problem, Edit(axis, problem.shape[axis] + np.arange(new.shape[0]), new), new.dtype
     )
@@ -67,7 +67,7 @@ def replaced(problem: Problem, axis: int, index: Any, value: Any) -> Problem:
     if np.isscalar(value):
         dtype = np.result_type(problem.dtype, as_array(value, BLOCK_NAMES[axis]).item())
         value = np.full(problem.shape[1 - axis], value, dtype)
-    new = _as_rows(problem, axis, value)
+    new = as_new_rows(problem, axis, value)
     if new.shape[0] not in (1, count):
         raise ValueError(
             f"{BLOCK_NAMES[axis]} has {new.shape[0]} {INDEX_NAMES[axis]}, "

@@ -186,7 +186,7 @@ def variances(problem: Problem, columns: Array) -> Array:
         gram = partial(apply, problem, GRAM, is_factored=True)
         try:
             result = problem.plan.sparse.diagonal(problem.system, gram, built.factor.rank)[columns]
-        except CheckFailed as cause:
+        except (CheckFailed, MemoryError) as cause:
             logger.info("solving for each variance, because %s", cause)
     left, width = np.flatnonzero(np.isnan(result)), max(UNIT_ENTRIES // max(m, n, 1), 1)
     for start in tracked(range(0, len(left), width), "variances"):

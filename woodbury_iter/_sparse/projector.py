@@ -14,7 +14,6 @@ from copy import copy
 import numpy as np
 import scipy.sparse as sp
 
-from .._matrices.base import selector
 from .._matrices.stored import Sparse
 from .._support import memory
 from .._support.linalg import EPS, Array, adjoint, nonzero, probes
@@ -103,6 +102,7 @@ class SparseProjector:
     inverse: SelectedInverse | None = None
 
     def __init__(self, Z: sp.csr_array) -> None:
+        Z.eliminate_zeros()
         least, most = np.full(Z.shape[1], np.inf), np.zeros(Z.shape[1])
         np.minimum.at(least, Z.indices, np.abs(Z.data))
         np.maximum.at(most, Z.indices, np.abs(Z.data))
@@ -129,10 +129,7 @@ class SparseProjector:
     def _pin(self) -> None:
         """Make the Gram matrix definite, and check that its inverse gives the projector."""
         self.gram = sparsity.gram(self.Z)
-        try:
-            self.inverse = self._inverted(sparsity.pattern(self.Z), pin=True)
-        except ArithmeticError as cause:
-            raise CheckFailed(cause) from None
+        self.inverse = self._inverted(sparsity.pattern(self.Z), pin=True)
         pinned = np.isin(np.arange(self.Z.shape[1]), self.inverse.pinned)
         self.gram += sp.diags_array(pinned.astype(float))
         self.rank -= int(pinned.sum())
@@ -144,24 +141,21 @@ class SparseProjector:
 
     def _inverted(self, reads: sp.csr_array, pin: bool = False) -> SelectedInverse:
         """Invert the Gram matrix on the pairs of columns that share a row of ``reads``."""
-        G, self.pattern = self.gram, sparsity.gram(reads)
-        if G.nnz < self.pattern.nnz:  # store zeros in the other places
-            known, wanted = G.tocoo(), self.pattern.tocoo()
-            places = np.r_[known.row, wanted.row], np.r_[known.col, wanted.col]
-            G = sp.csr_array((np.r_[known.data, np.zeros(wanted.nnz)], places), shape=G.shape)
-        return SelectedInverse(G, analyse(reads, self.pattern).order, pin=pin)
+        self.pattern = sparsity.gram(reads)
+        order = analyse(reads, self.pattern).order
+        return SelectedInverse(self.gram, order, pattern=self.pattern, pin=pin)
 
-    def for_groups(self, codes: Array, count: int) -> SparseProjector:
-        """Return the same projector, with the entries that the `blocks` of these groups read."""
-        if self.inverse is None:
-            return self
-        members = selector(codes, count)
-        members.resize(self.Z.shape[0], count)  # rows of a ridge are in no group
-        reads = members.T.tocsr() @ sparsity.pattern(self.Z)
-        if sparsity.within(sparsity.gram(reads), self.pattern):
+    def for_groups(self, groups: sp.csr_array) -> SparseProjector:
+        """Return the same projector, with the entries that the `blocks` of some groups read.
+
+        Each row of ``groups`` marks the members of one. Rows of damping need no columns there.
+        """
+        own = sparsity.pattern(self.Z)
+        reads = groups @ own[: groups.shape[1]]
+        if self.inverse is None or sparsity.within(sparsity.gram(reads), self.pattern):
             return self
         wider = copy(self)
-        wider.inverse = wider._inverted(sp.vstack([reads, sparsity.pattern(self.Z)], format="csr"))
+        wider.inverse = wider._inverted(sp.vstack([reads, own], format="csr"))
         return wider
 
     def remove(self, V: Array) -> Array:
@@ -178,7 +172,7 @@ class SparseProjector:
         parts = np.array_split(order, 1 + len(rows) * self.width // GATHERED)
         for part in tracked(parts, "leverage"):
             result[part] = self.blocks(rows[part, None]).real.ravel()
-        return result.clip(0, 1)
+        return result
 
     def blocks(self, members: Array) -> Array:
         """Return the diagonal blocks of groups, each of which is a row of ``members``."""

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from .._support.caching import cached_property
 from .._support.linalg import Array
 from .._support.memory import require
+from .._support.results import CheckFailed
 from .analysis import Analysis
 from .supernodes import Supernodes
 
@@ -40,10 +41,6 @@ def shallow_order(G: sp.coo_array, analysis: Analysis) -> Array:
     return np.argsort(block & -block, kind="stable")  # odd blocks first, as in cyclic reduction
 
 
-def _adjoints(X: Array) -> Array:
-    return X.conj().mT if X.dtype.kind == "c" else X.mT
-
-
 def _cholesky(F: Array, pin: bool) -> tuple[Array, Array, Array]:
     """Return ``L``, ``L⁻¹`` and the pivots before pinning, from a stack of lower triangles."""
     width = F.shape[1]
@@ -51,7 +48,7 @@ def _cholesky(F: Array, pin: bool) -> tuple[Array, Array, Array]:
         pivots = F[:, 0].real.copy()
         raised = pivots + (pin & (np.abs(pivots) <= ZERO_PIVOT))
         if not (raised > 0).all():
-            raise ArithmeticError("a pivot is not positive")
+            raise CheckFailed("selected inversion has met a pivot that is not positive")
         L = np.sqrt(raised[:, None]).astype(F.dtype)
         return L, 1 / L, pivots
     if width <= BLOCK:
@@ -63,24 +60,24 @@ def _cholesky(F: Array, pin: bool) -> tuple[Array, Array, Array]:
     k, L, T = width // 2, np.zeros_like(F), np.zeros_like(F)
     L[:, :k, :k], T[:, :k, :k], early = _cholesky(F[:, :k, :k], pin)
     L[:, k:, :k] = below = _divided(F[:, k:, :k], L[:, :k, :k], T[:, :k, :k])
-    L[:, k:, k:], T[:, k:, k:], late = _cholesky(F[:, k:, k:] - below @ _adjoints(below), pin)
+    L[:, k:, k:], T[:, k:, k:], late = _cholesky(F[:, k:, k:] - below @ below.conj().mT, pin)
     T[:, k:, :k] = -T[:, k:, k:] @ (below @ T[:, :k, :k])
     return L, T, np.hstack([early, late])
 
 
 def _divided(B: Array, L: Array, inverse: Array) -> Array:
     """Return ``B L⁻ᴴ``, refined once to be as accurate as by substitution."""
-    X = B @ _adjoints(inverse)
-    return X + (B - X @ _adjoints(L)) @ _adjoints(inverse)
+    X = B @ inverse.conj().mT
+    return X + (B - X @ L.conj().mT) @ inverse.conj().mT
 
 
 class SelectedInverse:
     """The inverse of a Hermitian positive definite ``G``, on the pattern of its factor.
 
-    Stored zeros of ``G`` belong to the pattern. ``like`` lends its symbolic work, in place of
-    ``order``, if its pattern holds that of ``G``. With ``pin``, a semidefinite ``G`` with unit
-    diagonal is made definite, and the result is a generalised inverse of it.
-    ``pivots`` has the pivot of each column, and ``pinned`` the columns where 1 was added to it.
+    A wider ``pattern`` than that of ``G`` gives more entries. ``like`` lends its symbolic work, in
+    place of ``order``, if its pattern holds that of ``G``. With ``pin``, a semidefinite ``G`` with
+    unit diagonal is made definite, and the result is a generalised inverse of it.
+    ``pinned`` has the columns where 1 was added to the pivot.
     """
 
     def __init__(
@@ -88,12 +85,12 @@ class SelectedInverse:
         G: sp.csr_array,
         order: Array | None = None,
         *,
+        pattern: sp.csr_array | None = None,
         like: SelectedInverse | None = None,
         pin: bool = False,
     ) -> None:
-        n, self.dtype = G.shape[0], np.result_type(G.dtype, float)
-        order = np.arange(n) if order is None else order
-        self.tree: Supernodes = Supernodes(G, order) if like is None else like.tree
+        self.dtype, pattern = np.result_type(G.dtype, float), G if pattern is None else pattern
+        self.tree: Supernodes = like.tree if like else Supernodes(pattern, np.asarray(order))
         tree, entries = self.tree, G.tocoo()
         stored = 2 * tree.panel_start[-1] + 2 * tree.level_entries.max() + 4 * tree.size.max() ** 2
         require(self.dtype.itemsize * stored, "selected inversion", "ask for fewer entries")
@@ -102,10 +99,10 @@ class SelectedInverse:
         # Each panel holds its part of G, and then L₁₁⁻¹ above M.
         self._panels = np.zeros(tree.panel_start[-1], self.dtype)
         np.add.at(self._panels, places, entries.data[lower])
-        self.pivots = self._factorize(pin)[tree.position]
-        self.pinned = np.flatnonzero(pin & (self.pivots <= ZERO_PIVOT))
+        self.pinned = np.flatnonzero(pin & (self._factorize(pin)[tree.position] <= ZERO_PIVOT))
 
     def _factorize(self, pin: bool) -> Array:
+        """Fill the panels, and return the pivots before pinning."""
         tree = self.tree
         pivots, fronts = np.empty(tree.n + 1), np.zeros(0, self.dtype)
         for level, entries in zip(tree.levels, [*tree.level_entries[1:], 0], strict=True):
@@ -121,7 +118,7 @@ class SelectedInverse:
                 L, T, pivots[batch.own] = _cholesky(panel[:, :width], pin)
                 below = _divided(panel[:, width:], L, T)
                 panel[:, :width], panel[:, width:] = T, below @ T
-                update = below @ _adjoints(below)
+                update = below @ below.conj().mT
                 if F.size:
                     update -= F[:, width:, width:]
                 np.subtract.at(parents, tree.in_parents(batch).ravel(), update.ravel())
@@ -146,12 +143,12 @@ class SelectedInverse:
                 trailing = parents.take(tree.in_parents(batch))
                 panel = inverse[batch.panels].reshape(count, -1, width)
                 panel[:, width:] = below = trailing @ -M
-                leading = _adjoints(T) @ T - _adjoints(M) @ below
-                panel[:, :width] = (leading + _adjoints(leading)) / 2
+                leading = T.conj().mT @ T - M.conj().mT @ below
+                panel[:, :width] = (leading + leading.conj().mT) / 2
                 Z = fronts[batch.fronts].reshape(count, panel.shape[1], -1)
                 if Z.size:
                     Z[:, :, :width], Z[:, width:, width:] = panel, trailing
-                    Z[:, :width, width:] = _adjoints(below)
+                    Z[:, :width, width:] = below.conj().mT
             parents = fronts
         return inverse
 
@@ -184,5 +181,5 @@ class SelectedInverse:
             np.subtract.at(X.reshape(-1), places.ravel(), (M @ X[batch.own]).ravel())
         for batch in reversed(batches):
             T, M = self._blocks(batch.panels, batch.own)
-            X[batch.own] = _adjoints(T) @ (T @ X[batch.own]) - _adjoints(M) @ X[batch.below]
+            X[batch.own] = T.conj().mT @ (T @ X[batch.own]) - M.conj().mT @ X[batch.below]
         return X[tree.position].reshape(C.shape)

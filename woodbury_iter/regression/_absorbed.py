@@ -16,7 +16,7 @@ from .._support import memory
 from .._support.caching import cached_property
 from .._support.linalg import EPS, Array, nonzero, norms, probes, qr_triangle
 from ._data import Data, Rows, find_shift, shifted
-from ._effects import Effects
+from ._effects import Effects, dummies
 from ._fitted import Fitted
 from ._labels import Labels
 
@@ -77,11 +77,13 @@ class Absorbed(Fitted):
     def _sparse_columns(self) -> tuple[Matrix, LowRank]:
         """Eliminate the largest factor, which keeps sparsity, and the others by an update."""
         data, effects = self.data, self.effects
-        first = effects.dummies([effects.first], data.u)
+        first = dummies([data.factors[effects.first]], data.u)
         X = eliminated(first, data.weighted.sparse())[1]
         U = np.zeros((len(data.y), 1))
         if effects.others:
-            rest = eliminated(first, effects.dummies(effects.others, data.u))[1].toarray()
+            rest = eliminated(first, dummies([data.factors[k] for k in effects.others], data.u))[
+                1
+            ].toarray()
             U, sigma, _ = np.linalg.svd(rest / nonzero(norms(rest)), full_matrices=False)
             U = U[:, sigma > EPS**0.5]
         target = data.y[:, None].astype(float)

@@ -12,14 +12,13 @@ from itertools import combinations
 
 import numpy as np
 
-from .._core import NOISE
+from .._core import NOISE, Hat
 from .._matrices.base import selector
 from .._support import memory
 from .._support.caching import cached_property
 from .._support.linalg import EPS, Array, nonzero, norms
 from .._support.results import warn
 from ._fitted import EXPLAINED, SPANNED, Fitted
-from ._hat import Hat
 from ._influence import NEGLIGIBLE, leave_out
 from ._labels import Labels, crossed
 

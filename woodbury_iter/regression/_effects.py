@@ -37,6 +37,12 @@ DENSE_CELLS = 2
 SHORT_ROW = 3
 
 
+def dummies(factors: Sequence[Labels], values: Array) -> sp.csr_array:
+    """Return the columns of any number of factors, with ``values`` in place of ones."""
+    parts = [selector(each.codes, each.size, values) for each in factors]
+    return sp.hstack([sp.csr_array((len(values), 0)), *parts], format="csr")
+
+
 def _schur_diagonal(B: Any) -> Array:
     """This is exactly zero for a level that is made of whole levels of the first factor."""
     total = nonzero(B @ np.ones(B.shape[1]))
@@ -77,11 +83,6 @@ class Effects:
             return sp.csr_array((self.weights, (self.codes[k], self.codes[j])), (rows, columns))
         cells = self.codes[k] * columns + self.codes[j]
         return np.bincount(cells, self.weights, rows * columns).reshape(rows, columns)
-
-    def dummies(self, which: Sequence[int], values: Array) -> sp.csr_array:
-        """Return the dummies of some factors, with ``values`` in place of ones."""
-        parts = [selector(self.codes[k], self.factors[k].size, values) for k in which]
-        return sp.csr_array(sp.hstack(parts, format="csr"))
 
     @cached_property
     def _own(self) -> Array:

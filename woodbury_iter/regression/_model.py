@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import AtASolver, factorize, known_rank
+from .._core import AtASolver, Hat, factorize, known_rank
 from .._matrices import frames
 from .._matrices.inputs import as_index, as_number, check_choice
 from .._support import memory
@@ -19,7 +19,7 @@ from ._absorbed import Absorbed
 from ._covariance import KINDS, Covariance
 from ._data import Data, as_columns, as_data, as_rows, shifted
 from ._fitted import Fitted, prepared
-from ._hat import Hat, hat_of
+from ._hat import hat_of
 from ._labels import Labels, as_labels
 from ._summary import Summary
 
@@ -304,7 +304,7 @@ class Model:
 
     @cached_property
     def _leverage(self) -> Array:
-        return self._hat.diagonal()
+        return self._hat.diagonal(np.arange(len(self._data.y)))
 
     def _loo_residuals(self) -> Array:
         return influence.loo_residuals(self._fitted, self._hat, self._leverage)

@@ -14,15 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from .._matrices.base import Matrix, blocks
-from .._matrices.inputs import as_array
+from .._core import AtASolver, factorize
+from .._matrices.base import blocks
+from .._matrices.inputs import as_array, as_damping
 from .._matrices.stored import Dense, Sparse
-from .._matrices.updated import LowRank, plus
 from .._support.linalg import EPS, Array, nonzero, norms
 from .._support.progress import tracked
 from ._data import Data, as_data
-from ._hat import STRUCTURAL, effects_projector
-from ._model import Model, fit, model_of
+from ._fitted import Fitted
+from ._hat import projector
+from ._influence import STRUCTURAL
+from ._model import Model, model_of
 from ._spectrum import DENSE_SIDE, dual_basis, spectra
 
 # The rounding errors in 1 − h and, relatively, in a residual, which are differences of long sums.
@@ -40,67 +42,39 @@ class RidgeChoice:
 
 def _as_ridges(ridges: Any) -> Array:
     array = np.atleast_1d(as_array(ridges, "ridges"))
-    if array.dtype.kind not in "iuf":
-        raise TypeError(f"ridges must be real numbers, not {array.dtype}")
     if array.ndim != 1 or array.size == 0:
         raise ValueError(
             f"ridges must be a list of at least one number, not of shape {array.shape}"
         )
-    if (bad := ~np.isfinite(array) | (array < 0)).any():
-        raise ValueError(f"ridges must be non-negative and finite, but holds {array[bad][0]}")
+    as_damping(array, len(array), "ridges")  # which refuses what no penalty can be
     return array.astype(float)
-
-
-def _as_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Add the defaults of `fit`."""
-    defaults = dict(fit.__kwdefaults__ or {})
-    del defaults["ridge"]
-    if unknown := sorted(options.keys() - defaults.keys()):
-        raise TypeError(f"choose_ridge takes the options of fit but ridge, and not {unknown[0]!r}")
-    return defaults | options
 
 
 def _unpenalised(data: Data) -> tuple[Array, Array]:
     """Return the leverage of the intercept or effects, and the rows that the others can predict."""
-    counts = (data.weights > 0).astype(float)
+    counts, rows = (data.weights > 0).astype(float), np.arange(len(data.y))
     if not data.factors:
         leverage = data.intercept * data.weights / data.weights.sum()
         return leverage, (counts > 0) & (counts.sum() > data.intercept)
-
-    def diagonal(values: Array) -> Array:
-        return effects_projector(data, values).diagonal(np.arange(len(values)))
-
-    leverage = unweighted = diagonal(data.u)
+    leverage = unweighted = projector(data, data.u).diagonal(rows)
     if leverage.max() > 1 - STRUCTURAL and not np.array_equal(data.u, counts):
-        unweighted = diagonal(counts)  # a heavy row is near 1 too
+        unweighted = projector(data, counts).diagonal(rows)  # a heavy row is near 1 too
     return leverage, (counts > 0) & (unweighted < 1 - STRUCTURAL)
-
-
-def _centred_response(data: Data) -> Array:
-    y = data.y.astype(float)
-    return data.u * (y - np.average(y, weights=data.weights) * bool(data.intercept or data.factors))
-
-
-def _centred(data: Data) -> Matrix:
-    if not data.intercept:
-        return data.weighted
-    u = data.u[:, None]
-    return plus(data.weighted, LowRank(Dense(u), Dense(-data.weighted.rmatmat(u) / np.sum(u * u))))
 
 
 def _wide_errors(data: Data, scored: Array, ridges: Array) -> Iterator[Array]:
     """Yield ever more accurate norms of the weighted errors; NaN for a ridge still in doubt."""
-    y, basis = _centred_response(data), dual_basis(data)
+    level = np.average(data.y, weights=data.weights) * bool(data.intercept or data.factors)
+    y, basis = data.u * (data.y.astype(float) - level), dual_basis(data)
     for spectrum in spectra(data.weighted.adjoint(), basis):
         U, inverse = basis[scored] @ spectrum.vectors, 1 / np.add.outer(spectrum.squares, ridges)
         errors = U @ (inverse * (y @ basis @ spectrum.vectors)[:, None]) / (U**2 @ inverse)
         yield np.where([spectrum.resolves(ridge) for ridge in ridges], norms(errors), np.nan)
 
 
-def _tall_errors(
-    X: Matrix, y: Array, leverage: Array, scored: Array, ridges: Array
-) -> Iterator[Array]:
-    """As `_wide_errors`, for ``X`` and ``y`` less the unpenalised part, which has ``leverage``."""
+def _tall_errors(fitted: Fitted, leverage: Array, scored: Array, ridges: Array) -> Iterator[Array]:
+    """As `_wide_errors`. Any fit holds ``X`` and ``y`` less the intercept or the effects."""
+    X, y = fitted.problem.matrix, fitted.data.u * fitted.target
     beside = Dense(np.column_stack([y, 1 - leverage, scored]))
     gradient = X.rmatmat(y[:, None])
     for spectrum in spectra(X):
@@ -120,27 +94,17 @@ def _tall_errors(
         yield np.where(accurate, total, np.nan)
 
 
-def _from_spectrum(
-    data: Data, fit_at: Callable[..., Model], leverage: Array, scored: Array, ridges: Array
-) -> Array:
-    """Return the norms of the weighted errors for positive ridges, or NaN."""
-    m, n = data.raw.shape
-    if m <= n:
-        attempts = _wide_errors(data, scored, ridges)
-    elif data.factors:
-        fitted = fit_at(ridge=ridges.max())._fitted
-        attempts = _tall_errors(fitted.weighted, data.u * fitted.target, leverage, scored, ridges)
-    else:
-        attempts = _tall_errors(_centred(data), _centred_response(data), leverage, scored, ridges)
-    errors = np.full(len(ridges), np.nan)
-    for found in attempts:
-        errors = np.where(np.isnan(errors), found, errors)
-        if not np.isnan(errors).any():
-            break
-    return errors
-
-
-def choose_ridge(X: Any, y: Any, ridges: Any, **options: Any) -> RidgeChoice:
+def choose_ridge(
+    X: Any,
+    y: Any,
+    ridges: Any,
+    *,
+    weights: Any = None,
+    intercept: bool = True,
+    backend: Callable[[Any], AtASolver] = factorize,
+    absorb: Any = None,
+    missing: str = "raise",
+) -> RidgeChoice:
     """Find the ridge with the least exact leave-one-out error.
 
     Parameters
@@ -151,8 +115,8 @@ def choose_ridge(X: Any, y: Any, ridges: Any, **options: Any) -> RidgeChoice:
         The response.
     ridges : array_like
         The non-negative candidates, in any order. Of equal scores the first wins.
-    options
-        The keywords ``weights``, ``intercept``, ``absorb``, ``missing`` and ``backend`` of `fit`.
+    weights, intercept, backend, absorb, missing : optional
+        As for `fit`.
 
     Returns
     -------
@@ -175,18 +139,25 @@ def choose_ridge(X: Any, y: Any, ridges: Any, **options: Any) -> RidgeChoice:
     >>> choice.ridge, choice.scores.round(2)
     (1.0, array([3.3 , 3.19, 5.1 ]))
     """
-    ridges, options = _as_ridges(ridges), _as_options(options)
-    backend = options.pop("backend")
-    data = as_data(X, y, **options)
+    ridges, data = _as_ridges(ridges), as_data(X, y, weights, intercept, absorb, missing)
     fit_at = partial(model_of, data, backend=backend)
     leverage, scored = _unpenalised(data)
     if not scored.any():
         raise ValueError("no row of X can be predicted from the others, so no ridge has a score")
-    errors, positive = np.full(len(ridges), np.nan), ridges > 0
-    is_large = isinstance(data.raw, Sparse) and min(data.raw.shape) > DENSE_SIDE
-    if positive.any() and data.raw.shape[1] and not is_large:
+    errors, positive, (m, n) = np.full(len(ridges), np.nan), ridges > 0, data.raw.shape
+    if positive.any() and n and not (isinstance(data.raw, Sparse) and min(m, n) > DENSE_SIDE):
+        attempts = (
+            _wide_errors(data, scored, ridges[positive])
+            if m <= n
+            else _tall_errors(
+                fit_at(ridge=ridges.max())._fitted, leverage, scored, ridges[positive]
+            )
+        )
         with np.errstate(all="ignore"):  # what overflows is in doubt, and takes a fit
-            errors[positive] = _from_spectrum(data, fit_at, leverage, scored, ridges[positive])
+            for found in attempts:
+                errors[positive] = np.where(np.isnan(found), errors[positive], found)
+                if not np.isnan(errors[positive]).any():
+                    break
     for k in tracked(np.flatnonzero(~np.isfinite(errors)).tolist(), "ridges"):
         residuals = fit_at(ridge=ridges[k]).loo_residuals()
         errors[k] = norms((data.u * residuals)[scored, None])[0]

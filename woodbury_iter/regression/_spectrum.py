@@ -19,13 +19,14 @@ from .._matrices.stored import Sparse
 from .._support import memory
 from .._support.linalg import EPS, Array, invert_triangle, nonzero, norm_bound, norms, qr_triangle
 from ._data import Data
+from ._effects import dummies
 
 # The longest side that is decomposed as a dense matrix where there is another way: 200 MB.
 DENSE_SIDE = 5000
 # Bounds on relative errors, which are seldom reached. Beyond the first a QR factorisation repays
 # its cost, and beyond the second a fit for each ridge does.
 GRAM_TOLERANCE, QR_TOLERANCE = 1e-9, 1e-6
-# Scaled dummies have singular values that are rounding, or far above this.
+# Scaled dummies have singular values, and their complement has rows, of rounding or far above this.
 ZERO_DUMMY = 1e-11
 
 
@@ -53,15 +54,13 @@ def _gram(A: Matrix, basis: Array | None) -> tuple[Array, float]:
     memory.require(40 * n * n, f"the hat matrix, with {n}×{n} arrays,", "fit less data")
     G = sparse_gram(A).toarray() if isinstance(A, Sparse) else gram_matrix(A)
     error = EPS * float(norms(G.reshape(-1, 1))[0]) / GRAM_TOLERANCE
-    if not np.isfinite(error):
-        raise np.linalg.LinAlgError("the Gram matrix overflows")
     return G if basis is None else basis.T @ G @ basis, error
 
 
 def spectra(A: Matrix, basis: Array | None = None) -> Iterator[Spectrum]:
     """Yield ever more accurate spectra of ``B = A basis``."""
-    with suppress(np.linalg.LinAlgError):
-        G, error = _gram(A, basis)
+    G, error = _gram(A, basis)
+    if error < np.inf:
         squares, vectors = np.linalg.eigh(G)
         yield Spectrum(np.maximum(squares, 0), vectors, error, 0.0, GRAM_TOLERANCE)
     R = triangle(A)
@@ -73,21 +72,20 @@ def spectra(A: Matrix, basis: Array | None = None) -> Iterator[Spectrum]:
 def dual_basis(data: Data) -> Array:
     """Return a basis of what is orthogonal to the intercept or effects, in the rows with weight."""
     rows, m = np.flatnonzero(data.weights), len(data.y)
-    free = [selector(each.codes, each.size, data.u)[rows].toarray() for each in data.factors]
-    D = np.hstack([data.u[rows, None] * data.intercept, *free])
+    D = np.column_stack([data.u * data.intercept, dummies(data.factors, data.u).toarray()])[rows]
     vectors, sigma, _ = np.linalg.svd(D / nonzero(norms(D)))
-    rank = np.count_nonzero(sigma > ZERO_DUMMY)
-    basis = np.zeros((m, len(rows) - rank))
-    basis[rows] = vectors[:, rank:]
-    return basis
+    basis = selector(rows, m).T @ vectors[:, np.count_nonzero(sigma > ZERO_DUMMY) :]
+    return basis * (norms(basis.T) > ZERO_DUMMY)[:, None]
 
 
-def inverse_root(A: Matrix, basis: Array, ridge: float) -> Array:
-    """Return ``T`` with ``T Tᵀ = (BᵀB + ridge I)⁻¹``, for ``B = A basis``."""
-    unit = np.eye(basis.shape[1])
+def complement_root(data: Data) -> Array:
+    """Return ``Y`` with ``Y Yᵀ = I − H`` in the rows with weight, for a wide ridge."""
+    A, basis = data.weighted.adjoint(), dual_basis(data)
+    root = data.ridge**0.5 * np.eye(basis.shape[1])
     with suppress(np.linalg.LinAlgError), np.errstate(over="ignore", invalid="ignore"):
         G, error = _gram(A, basis)
-        T = invert_triangle(np.linalg.cholesky(G + ridge * unit).T)
+        T = invert_triangle(np.linalg.cholesky(G + root**2).T)
         if error * norm_bound(T) ** 2 <= 1:
-            return T
-    return invert_triangle(qr_triangle(np.vstack([triangle(A) @ basis, ridge**0.5 * unit])))
+            return basis @ (data.ridge**0.5 * T)
+    T = invert_triangle(qr_triangle(np.vstack([triangle(A) @ basis, root])))
+    return basis @ (data.ridge**0.5 * T)
