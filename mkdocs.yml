@@ -8,6 +8,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - Edits: edits.md
+      - Many candidate changes: scan.md
       - Streams: streams.md
       - Damping: damping.md
       - Bounds and equalities: bounds.md

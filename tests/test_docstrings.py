@@ -10,10 +10,11 @@ import pytest
 from woodbury_iter import AtASolver, Solution
 from woodbury_iter.regression import Model, RollingResult
 from woodbury_iter.regression._summary import Summary
+from woodbury_iter.scan import Scan
 
-MODULES = "", ".edits", ".optimize", ".regression", ".sklearn", ".distributed"
-# Results list their fields as Attributes, and users never call the other two constructors.
-RECORDS, NOT_CONSTRUCTED = (Solution, RollingResult, Summary), (AtASolver, Model)
+MODULES = "", ".edits", ".scan", ".optimize", ".regression", ".sklearn", ".distributed"
+# Results list their fields as Attributes, and users never call the other constructors.
+RECORDS, NOT_CONSTRUCTED = (Solution, RollingResult, Summary), (AtASolver, Model, Scan)
 
 
 def function_of(member):

@@ -5,9 +5,14 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
+from woodbury_iter import PseudoinverseUpdate, SparseCholesky
+from woodbury_iter._solve import quantities
 from woodbury_iter._sparse.analysis import analyse
 from woodbury_iter._sparse.selected import SelectedInverse
 from woodbury_iter._sparse.sparsity import gram
+from woodbury_iter._support.results import CheckFailed
+
+from ..helpers.sparse import update_for
 
 
 def differences(n):
@@ -42,8 +47,7 @@ def definite(name, dtype=float, seed=0):
     return G, analyse(A, G).order
 
 
-@pytest.mark.parametrize("shuffled", [False, True])
-@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize(("dtype", "shuffled"), [(float, True), (complex, False)])
 @pytest.mark.parametrize("name", DESIGNS)
 def test_agrees_with_the_dense_inverse(name, dtype, shuffled):
     G, order = definite(name, dtype)
@@ -58,13 +62,12 @@ def test_agrees_with_the_dense_inverse(name, dtype, shuffled):
     assert_allclose(inverse.solve(C[:, 0].real), Z @ C[:, 0].real, atol=1e-10)
 
 
-def test_stored_zeros_ask_for_more_entries():
+def test_a_wider_pattern_asks_for_more_entries():
     G, order = definite("band")
     with pytest.raises(ValueError, match="outside the pattern"):
         SelectedInverse(G, order).entries(np.array([3]), np.array([300]))
-    G = G.tocoo()
-    G = sp.csr_array((np.r_[G.data, 0, 0], (np.r_[G.row, 3, 300], np.r_[G.col, 300, 3])))
-    found = SelectedInverse(G, order, pin=True).entries(np.array([3]), np.array([300]))
+    wider = G + sp.csr_array(([1, 1], ([3, 300], [300, 3])), G.shape)
+    found = SelectedInverse(G, order, pattern=wider).entries(np.array([3]), np.array([300]))
     assert_allclose(found, np.linalg.inv(G.toarray())[3, 300], rtol=1e-8)
 
 
@@ -80,7 +83,7 @@ def test_new_values_reuse_the_symbolic_work():
 def test_refuses_what_is_not_definite(name, value):
     G, order = definite(name)
     G[40, 40] = value
-    with pytest.raises(ArithmeticError):
+    with pytest.raises(CheckFailed):
         SelectedInverse(G, order)
 
 
@@ -100,3 +103,18 @@ def test_small_supernodes_are_batched(A):
     G = gram(sp.csr_array(A)) + sp.eye_array(A.shape[1], format="csr")
     tree = SelectedInverse(G, np.arange(A.shape[1])).tree
     assert sum(map(len, tree.levels)) < A.shape[1] / 30
+
+
+@pytest.mark.parametrize(("phase", "damp"), [(0, None), (1j, None), (0, 0.5)])
+def test_variances_need_no_solve_for_each_column(phase, damp, rng, monkeypatch):
+    A = grid(30) @ sp.diags_array(np.exp(phase * np.arange(900)))
+    P = PseudoinverseUpdate(SparseCholesky(A), *update_for(rng, A, 2), damp=damp)
+    widths, apply = [], quantities.apply
+
+    def counted(problem, operation, B, *args, **options):
+        widths.append(B.shape[1])
+        return apply(problem, operation, B, *args, **options)
+
+    monkeypatch.setattr(quantities, "apply", counted)
+    P.variances()
+    assert 0 < sum(widths) < 90

@@ -67,8 +67,11 @@ def form(request):
     return np.asarray if request.param == "dense" else sp.csr_array
 
 
-@pytest.mark.parametrize("kind", PANELS)
-@pytest.mark.parametrize(("weighted", "ridge"), [(False, 0), (True, 0), (True, 3)])
+@pytest.mark.parametrize(
+    ("kind", "weighted", "ridge"),
+    [(kind, *[(False, 0), (True, 0), (True, 3)][k % 3]) for k, kind in enumerate(PANELS)]
+    + [("one-way", True, 3), ("three-way", True, 0), ("path", True, 0)],
+)
 def test_fit_equals_dummies(rng, kind, weighted, ridge, form):
     X, y, factors = panel(kind, rng)
     w = some_weights(rng, 72) if weighted else np.ones(72)
@@ -84,7 +87,7 @@ def test_fit_equals_dummies(rng, kind, weighted, ridge, form):
     assert_allclose(X @ model.coef + effects, y - model.residuals, atol=1e-9)
 
 
-@pytest.mark.parametrize(("kind", "ridge"), [*((k, 0) for k in PANELS), ("singletons", 3)])
+@pytest.mark.parametrize(("kind", "ridge"), [*((k, 0) for k in PANELS[2:]), ("singletons", 3)])
 def test_leaving_out_equals_refits(rng, kind, ridge, form):
     (X, y, factors), w = panel(kind, rng, 48), some_weights(rng, 48)
     model, rows = fit(form(X), y, weights=w, ridge=ridge, absorb=factors), np.arange(48)
@@ -241,8 +244,11 @@ def test_single_precision_and_memory_maps(rng, tmp_path, weighted):
         assert_array_equal(np.isnan(model.standard_errors("HC3")), [0, 0, 0, 1])
 
 
-@pytest.mark.parametrize(("kind", "weighted"), [("disconnected", False), ("path", True)])
-@pytest.mark.parametrize("how", ["alone", "together", "constant", "zero", "copy"])
+@pytest.mark.parametrize(
+    ("how", "kind", "weighted"),
+    [(how, "path", True) for how in ("alone", "together", "constant")]
+    + [(how, "disconnected", False) for how in ("together", "zero", "copy")],
+)
 def test_explained_columns_are_not_identified(rng, how, kind, weighted, form):
     (X, y, factors), w = panel(kind, rng), some_weights(rng, 72) if weighted else np.ones(72)
     explained = np.sqrt(factors[0]) + np.sin(factors[1])

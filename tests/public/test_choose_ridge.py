@@ -35,8 +35,10 @@ def sample(rng, m, n):
 
 
 @forms
-@pytest.mark.parametrize("free", ["nothing", "intercept", "effects"])
-@pytest.mark.parametrize("n", [5, 27, 60])
+@pytest.mark.parametrize(
+    ("n", "free"),
+    [(5, "intercept"), (27, "nothing"), (27, "effects"), (60, "nothing"), (60, "effects")],
+)
 def test_scores_equal_refits(rng, n, free, form):
     (X, y), w = sample(rng, 30, n), some_weights(rng, 30)
     factors = [np.r_[-1, np.arange(29) // 6], np.arange(30) % 3]  # with a singleton

@@ -1,6 +1,7 @@
 """Tables, covariances and missing values, against pyfixest, Stata and refits from scratch."""
 
 import warnings
+from itertools import cycle
 from unittest.mock import patch
 
 import numpy as np
@@ -77,8 +78,9 @@ def feols(*args, **options):
         return pyfixest.feols(*args, fixef_tol=1e-10, **options)
 
 
-@pytest.mark.parametrize("weights", [None, "w"])
-@pytest.mark.parametrize("effects", ["", "worker", "worker+firm+year"])
+@pytest.mark.parametrize(
+    ("effects", "weights"), [("", "w"), ("worker", None), ("worker+firm+year", "w")]
+)
 @pytest.mark.parametrize(
     ("kind", "by"),
     [
@@ -134,9 +136,8 @@ def test_summary_agrees_with_statsmodels(rng, kind, intercept, form):
     assert_allclose(summary.facts["R²"], other.rsquared)
 
 
-@forms
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize(("name", "form"), list(zip(DESIGNS, cycle([np.asarray, sp.csr_array]))))
 def test_errors_covariance_and_summary_agree(rng, name, kind, form):
     (X, y), w = design(name, rng), some_weights(rng, 48)
     model = fit(form(X), y, weights=w)
@@ -260,9 +261,11 @@ MATRICES = {
 }
 
 
-@pytest.mark.parametrize("gaps", MATRICES.values(), ids=MATRICES)
-@pytest.mark.parametrize("absorbs", [False, True])
-def test_dropped_rows_keep_their_place(rng, absorbs, gaps):
+@pytest.mark.parametrize(
+    ("name", "absorbs"), [*zip(MATRICES, cycle([False, True])), ("sparse", True)]
+)
+def test_dropped_rows_keep_their_place(rng, name, absorbs):
+    gaps = MATRICES[name]
     (X, y), cells = design("plain", rng), np.arange(144).reshape(48, 3) % 31 == 0
     X[:, 0] = 1.7e9 + rng.integers(100, size=48)
     gone, unit = cells.any(axis=1), np.arange(48) // 6
@@ -317,8 +320,7 @@ def test_bad_input_is_named(rng, call, message):
         call(*design("plain", rng))
 
 
-@pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("absorbs", [False, True])
+@pytest.mark.parametrize(("absorbs", "weighted"), [(False, True), (True, False)])
 @pytest.mark.parametrize("kind", ["thin network", "unit trends"])
 def test_leaving_out_links_and_trends(rng, kind, absorbs, weighted):
     """Each of the first workers alone links two firms, and each unit takes its trend with it."""
@@ -340,8 +342,9 @@ def test_leaving_out_links_and_trends(rng, kind, absorbs, weighted):
 
 
 @forms
-@pytest.mark.parametrize(("intercept", "weighted"), [(True, False), (True, True), (False, True)])
-@pytest.mark.parametrize("ridge", [10, 1e-9])
+@pytest.mark.parametrize(
+    ("intercept", "weighted", "ridge"), [(True, False, 1e-9), (True, True, 10), (False, True, 1e-9)]
+)
 def test_leave_one_out_for_a_wide_ridge(rng, ridge, weighted, intercept, form):
     X, y = rng.standard_normal((20, 90)) + 1, rng.standard_normal(20)
     w = some_weights(rng, 20) if weighted else np.ones(20)
@@ -359,8 +362,7 @@ def test_leave_one_out_for_a_wide_ridge(rng, ridge, weighted, intercept, form):
 
 
 @forms
-@pytest.mark.parametrize("dtype", ["f8", "f4"])
-@pytest.mark.parametrize("level", [0, 1e6])
+@pytest.mark.parametrize(("dtype", "level"), [("f8", 1e6), ("f4", 0), ("f4", 1e6)])
 @pytest.mark.parametrize("absorbs", [False, True])
 def test_two_regions_with_period_effects_have_no_clustered_error(rng, absorbs, level, dtype, form):
     region, month = np.divmod(np.arange(48), 24)

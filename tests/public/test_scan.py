@@ -51,7 +51,10 @@ def scans(rng, base, A, b, damp=0.0, store=np.asarray):
     yield scan.append_rows(base, b, store(B), values), formed
     formed = [(np.delete(A, k, 1), b, np.delete(damp * np.ones(n), k)) for k in (-1, 1)]
     yield scan.delete_columns(base, b, [-1, 1]), formed
-    C, wider = np.c_[draw(m), A @ draw(n), np.zeros(m)], np.append(damp, 0) if np.ndim(damp) else damp
+    C, wider = (
+        np.c_[draw(m), A @ draw(n), np.zeros(m)],
+        np.append(damp, 0) if np.ndim(damp) else damp,
+    )
     yield scan.append_columns(base, b, store(C)), [(np.c_[A, c], b, wider) for c in C.T]
 
 
@@ -205,6 +208,16 @@ def test_each_solution_keeps_the_promise_of_a_single_call(rng, name, cond):
         Reference(np.vstack([A, row])).check(x, np.append(b, 1))
     for k, x in enumerate(scan.delete_columns(base, b).solutions()):
         Reference(np.delete(A, k, 1)).check(x, b)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_iteration_that_leaves_more_than_rounding_in_its_residuals(seed):
+    rng = np.random.default_rng(seed)
+    A = with_spectrum(rng, 5, 8, np.geomspace(1, 1e-7, 3)) * np.geomspace(0.01, 100, 8)
+    b, u, v = A @ random(rng, 8), random(rng, 5), A.T @ random(rng, 5)
+    base = LSQR(sp.csr_array(A))
+    Reference(A[1:]).check(scan.delete_rows(base, b, 0).solutions()[0], b[1:])
+    Reference(A, (u, v)).check(scan.updates(base, b, u, v).solutions()[0], b)
 
 
 @pytest.mark.parametrize("where", ["b", "A"])

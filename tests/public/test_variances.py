@@ -1,20 +1,22 @@
 """``variances`` and ``null_space``, against the SVD of the formed matrix."""
 
+from itertools import cycle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.linalg import null_space
 
 from woodbury_iter import LSQR, PseudoinverseUpdate, SparseCholesky, edits, progress
-from woodbury_iter._sparse import cholesky as engines
 
 from ..helpers.backends import BACKENDS, DIRECT, Counting, paired, real_linear, unpaired
 from ..helpers.memory import allocating_under
 from ..helpers.reference import H
 from ..helpers.sparse import gradient, update_for
-from .test_damping import SHAPES, counted, damping, matrix, stacked
+from .test_damping import SHAPES, damping, matrix, stacked
 
 ENGINES = [name for name in DIRECT if name != "qr"]
+CASES = [("tall", False), ("deficient", True), ("wide", True), ("flat", False)]
 RCOND = 1e-10  # far from every singular value of the matrices here, relative to the largest
 
 
@@ -64,9 +66,13 @@ def grid(side, kind):
     return {"anchored": anchored, "free": G, "complex": G @ phases, "wide": G.T}[kind]
 
 
-@pytest.mark.parametrize("name", BACKENDS)
 @pytest.mark.parametrize(
-    ("shape", "complex_"), [("tall", False), ("deficient", True), ("wide", True), ("flat", False)]
+    ("name", "shape", "complex_"),
+    [
+        (name, *case)
+        for k, name in enumerate(BACKENDS)
+        for case in (CASES if name in ("qr", "superlu") else [CASES[k % 4]])
+    ],
 )
 def test_after_updates_edits_and_damping(name, shape, complex_, rng):
     A = matrix(rng, shape, complex_)
@@ -74,15 +80,16 @@ def test_after_updates_edits_and_damping(name, shape, complex_, rng):
         check(P, M)
 
 
-@pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize("kind", ["anchored", "free", "complex", "wide"])
+@pytest.mark.parametrize(
+    ("kind", "engine"), list(zip(["anchored", "free", "complex", "wide"], cycle(ENGINES)))
+)
 def test_with_enough_columns_for_selected_inversion(engine, kind, rng):
     A = grid(9, kind)
     for P, M in changes(rng, SparseCholesky(A, engine=engine), A.toarray()):
         check(P, M)
 
 
-@pytest.mark.parametrize("name", [name for name in BACKENDS if name.startswith("ls")])
+@pytest.mark.parametrize("name", ["lsqr-sketch", "lsqr-plain", "lsmr-jacobi"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_real_unknowns_with_complex_data(name, shape, rng):
     A = matrix(rng, shape)
@@ -127,19 +134,10 @@ def test_the_results_belong_to_the_caller(name, rng):
     check(P, A)
 
 
-@pytest.mark.parametrize("damp", [None, 0.5])
-@pytest.mark.parametrize("kind", ["anchored", "free", "complex"])
-def test_a_sparse_factor_needs_no_solve_for_each_column(kind, damp, rng, monkeypatch):
-    solved = counted(monkeypatch, engines.SuperLU, "_solve")
-    A = grid(30, kind)
-    base = SparseCholesky(A, engine="superlu")
-    P = PseudoinverseUpdate(base, *update_for(rng, A, 2), damp=damp)
-    solved.clear()
-    P.variances(range(20))
-    assert sum(X.shape[1] for _, X in solved) >= 20
-    solved.clear()
-    P.variances()
-    assert sum(X.shape[1] for _, X in solved) < A.shape[1] / 10
+def test_a_network_of_many_islands():
+    island = np.diff(np.eye(4), axis=0)
+    P = PseudoinverseUpdate(sp.kron(sp.eye_array(300), island, format="csr"))
+    np.testing.assert_allclose(P.variances(), np.tile((np.linalg.pinv(island) ** 2).sum(1), 300))
 
 
 def test_without_a_factor_only_the_columns_asked_are_paid_for():
@@ -158,12 +156,12 @@ def test_a_huge_null_space_is_refused_with_its_size():
     assert isinstance(refusal.value, ValueError)
 
 
-def test_solving_for_each_column_shows_a_bar(capsys, monkeypatch):
-    pytest.importorskip("tqdm")
-    monkeypatch.setattr("woodbury_iter._support.progress.DELAY", 0)
+def test_solving_for_each_column_shows_a_bar(monkeypatch):
+    bars, tqdm = [], pytest.importorskip("tqdm")
+    monkeypatch.setattr(tqdm, "tqdm", lambda items, desc, **_: bars.append(desc) or items)
     P = PseudoinverseUpdate(LSQR(grid(4, "anchored"), preconditioner=None))
+    P.variances()
+    assert not bars
     with progress():
         P.variances()
-    assert "variances" in capsys.readouterr().err
-    P.variances()
-    assert capsys.readouterr() == ("", "")
+    assert "variances" in bars

@@ -83,20 +83,19 @@ def _as_penalty(penalty: Any, n: int, form: RealForm) -> Matrix:
 
 def _as_candidates(damps: Any) -> list[float]:
     array = inputs.as_array(damps, "damps")
-    if array.dtype.kind in "bc":
-        raise TypeError(f"damps must be real numbers, but has dtype {array.dtype}")
     if array.ndim != 1 or not array.size:
         raise ValueError(f"damps must be a list of candidates, but has shape {array.shape}")
-    if not (np.isfinite(array) & (array > 0)).all():
-        raise ValueError("damps must be positive and finite; for a damp of 0, call lstsq")
+    if inputs.as_damping(array, len(array), "damps") is None or not array.all():
+        raise ValueError("damps must be positive; for a damp of 0, call lstsq")
     return [float(damp) for damp in array]
 
 
 def _as_noise(noise: Any, method: str) -> float:
-    if method == "discrepancy" and noise is None:
-        raise ValueError("method='discrepancy' needs noise, the norm of the error in b")
-    if method != "discrepancy" and noise is not None:
-        raise ValueError(f"noise is for method='discrepancy', but method is {method!r}")
+    if (noise is None) == (method == "discrepancy"):
+        raise ValueError(
+            "noise, the norm of the error in b, goes with method='discrepancy' and no other, "
+            f"but noise is {noise!r} and method is {method!r}"
+        )
     return 0.0 if noise is None else inputs.as_number(noise, "noise")
 
 

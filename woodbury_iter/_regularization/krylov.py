@@ -12,7 +12,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._core import LSQR, MatrixOperator, golub_kahan, lstsq
 from .._matrices.base import Matrix
-from .._support.linalg import EPS, Array, double, inner, nonzero, probes
+from .._matrices.inputs import scale_columns
+from .._matrices.stacked import Stacked
+from .._matrices.stored import Dense
+from .._support.linalg import EPS, Array, inner, nonzero, probes
 from .._support.results import ConvergenceError
 from .family import Family, Point, decay, length, padded
 
@@ -46,18 +49,16 @@ class Bidiagonalized(Family):
             self.entries.append(next(self.process)[:2])
         betas, alphas = np.transpose(self.entries[: steps + 1], (1, 2, 0))
         sizes, alphas, betas = betas[:, 0], alphas[:, :-1], betas[:, 1:]
-        fields = np.zeros(4)
-        forms: list[float] = []  # zᴴ(I − H) z for each column
-        for alpha, beta, size in zip(alphas / damp, betas / damp, sizes, strict=True):
+        forms = []  # zᴴ(I − H) z for each column, of which that of b comes last
+        for alpha, beta, size in zip(
+            alphas[::-1] / damp, betas[::-1] / damp, sizes[::-1], strict=True
+        ):
             gram = np.array([alpha**2 + beta**2 + 1, beta * np.roll(alpha, -1)])
             y = solveh_banded(gram, size * alpha[0] * np.eye(steps, 1), lower=True)  # λ y
             r = np.r_[size, -beta * y[:, 0]] - np.r_[alpha * y[:, 0], 0]
-            if not forms:  # the column of b
-                slope = decay(y, solveh_banded(gram, y, lower=True), length(y))
-                fields[[0, 1, 3]] = length(r), length(y) / damp, slope
             forms.append(size * r[0])
-        fields[2] = sum(forms[1:]) / PROBES
-        return fields
+        slope = decay(y, solveh_banded(gram, y, lower=True), length(y))
+        return np.array([length(r), length(y) / damp, sum(forms[:-1]) / PROBES, slope])
 
     def at(self, damp: float) -> Point:
         steps, fields = MIN_ITERATIONS, np.full(4, np.inf)
@@ -86,40 +87,33 @@ class Iterated(Family):
 
     def at(self, damp: float) -> Point:
         m, p, B = len(self.b), self.L.shape[0], _right_sides(self.b, self.method)
-        solver = LSQR(self._stacked(damp), preconditioner=None, maxiter=MAX_ITERATIONS)
+        solver = self._solver(damp, MAX_ITERATIONS)
         try:
             solution = lstsq(solver, padded(B, p))
             R, Lx = B - self.A.matmat(solution.x), self.L.matmat(solution.x[:, :1])
-            slope = np.nan
-            if self.method == "lcurve":
-                solved = lstsq(solver, np.pad(Lx, ((m, 0), (0, 0)))).x
-                slope = decay(damp * self.L.rmatmat(Lx), solved, length(Lx))
+            solved = (
+                lstsq(solver, np.pad(Lx, ((m, 0), (0, 0)))).x if self.method == "lcurve" else None
+            )
         except ConvergenceError:
             return Point()
-        freedom = inner(B, R)[1:].sum() / PROBES
-        iterations = max(solution.iterations, MIN_ITERATIONS)
-        residual = length(R[:, 0])
+        slope = np.nan if solved is None else decay(damp * self.L.rmatmat(Lx), solved, length(Lx))
+        residual, freedom = length(R[:, 0]), inner(B, R)[1:].sum() / PROBES
         error = max(TOLERANCE, EPS / (residual or EPS))
-        return Point(residual, length(Lx), freedom, slope, error, iterations)
+        return Point(
+            residual, length(Lx), freedom, slope, error, max(solution.iterations, MIN_ITERATIONS)
+        )
 
     def solution(self, damp: float) -> Array:
-        solver = LSQR(self._stacked(damp), preconditioner=None)
-        return lstsq(solver, padded(self.b, self.L.shape[0])).x
+        return lstsq(self._solver(damp), padded(self.b, self.L.shape[0])).x
 
-    def _stacked(self, damp: float) -> LinearOperator:
-        A, L, (m, n) = self.A, self.L, self.A.shape
-
-        def forward(x: Array) -> Array:
-            x = x.astype(double(x.dtype)).reshape(n, 1)
-            return np.vstack([A.matmat(x), damp * L.matmat(x)])
-
-        def backward(y: Array) -> Array:
-            y = y.astype(double(y.dtype)).reshape(-1, 1)
-            return A.rmatmat(y[:m]) + damp * L.rmatmat(y[m:])
-
-        dtype = np.result_type(A.dtype, L.dtype)
-        if max(A.roundoff, L.roundoff) > EPS:  # one single-precision operator makes the stack so
-            dtype = np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
-        else:
-            dtype = double(dtype)
-        return LinearOperator((m + L.shape[0], n), forward, backward, dtype=dtype)
+    def _solver(self, damp: float, maxiter: int | None = None) -> LSQR:
+        """One operator in single precision makes the stack so. Stored entries count as exact."""
+        K = Stacked(self.A, scale_columns(self.L, np.full(self.L.shape[1], damp)))
+        precision = np.float32 if max(self.A.roundoff, self.L.roundoff) > EPS else np.float64
+        stack = LinearOperator(
+            K.shape,
+            lambda x: K.matmat(Dense(x.reshape(-1, 1)).dense()),
+            lambda y: K.rmatmat(Dense(y.reshape(-1, 1)).dense()),
+            dtype=np.result_type(precision, np.complex64 if K.dtype.kind == "c" else precision),
+        )
+        return LSQR(stack, preconditioner=None, maxiter=maxiter)

@@ -25,6 +25,7 @@ from .._sparse.analysis import analyse
 from .._sparse.selected import SelectedInverse, shallow_order
 from .._support import memory
 from .._support.linalg import EPS, Array, adjoint, nonzero
+from .._support.results import CheckFailed
 from .family import Family, Point, decay, length, padded
 
 # Refinement ends at this relative change in the norms, or after this many steps.
@@ -85,29 +86,18 @@ class Factored(Family):
         self.penalty = _Term(Sparse(sp.eye_array(n, format="csr")) if L is None else L)
         S = sp.vstack([self.fit.S, self.balance * self.penalty.S], format="csr")
         S = S @ sp.diags_array(1 / nonzero(Sparse(S).scales))
-        # Stored zeros keep in the pattern what cancels at this λ alone.
-        pattern = sp.coo_array(abs(self.fit.gram) + abs(self.penalty.gram) + sp.eye_array(n))
-        G = sparsity.gram(S).tocoo()
-        places = np.hstack([G.coords, pattern.coords])
-        G = sp.csr_array((np.r_[G.data, np.zeros(pattern.nnz)], tuple(places)), shape=G.shape)
-        analysis = analyse(S, pattern.tocsr())
+        # This pattern keeps the entries that cancel at one λ alone.
+        pattern = abs(self.fit.gram) + abs(self.penalty.gram) + sp.eye_array(n, format="csr")
+        analysis = analyse(S, pattern)
         memory.require(analysis.bytes, "the Cholesky factor", "pass an operator")
-        self.first = SelectedInverse(G, shallow_order(pattern, analysis), pin=True)
-        # G₀ needs the pins of the first factor, and G those of the whole problem.
+        order = shallow_order(pattern, analysis)
+        self.first = SelectedInverse(sparsity.gram(S), order, pattern=pattern, pin=True)
+        # G₀ needs the pins of the first factor, and G one for each null vector of the whole stack.
         self.pins = self.factor_pins = np.zeros(0, int)
         if L is not None and (self.first.pinned.size or self.fit.V.size or self.penalty.V.size):
-            self.pins, self.factor_pins = self._dependent_columns(), self.first.pinned
-
-    def _dependent_columns(self) -> Array:
-        """Return one unknown for each null vector that ``A`` and ``L`` share."""
-        P = self._stacked(self.balance)
-        n, rank = P.shape[0], P.rank
-        if rank is None:
-            raise memory.TooLarge("the stacked matrix has no factor")
-        if rank == n:
-            return np.zeros(0, int)
-        null = P.null_space()
-        return scipy.linalg.qr(adjoint(null), mode="r", pivoting=True)[1][: n - rank]
+            null = self._stacked(self.balance).null_space()
+            self.pins = scipy.linalg.qr(adjoint(null), mode="r", pivoting=True)[1][: null.shape[1]]
+            self.factor_pins = self.first.pinned
 
     def _inverse(self, damp: float) -> _Inverse:
         G = self.fit.gram + damp**2 * self.penalty.gram
@@ -144,7 +134,7 @@ class Factored(Family):
     def at(self, damp: float) -> Point:
         try:
             G = self._inverse(damp)
-        except (ArithmeticError, np.linalg.LinAlgError):  # G is singular to rounding
+        except (CheckFailed, np.linalg.LinAlgError):  # G is singular to rounding
             return Point()
         r, Lx, error = self._refined(G, damp)
         point = Point(length(r), length(Lx), error=error)
@@ -164,18 +154,18 @@ class Factored(Family):
 
     def at_stiff(self, damp: float) -> Point:
         """Take sparse QRs. ``λ² trace(L G⁻¹ Lᴴ)`` is the slope of ``log det G`` in ``log λ²``."""
+        (m, n), L = self.A.shape, self.penalty.M
         if self.dual or len(self.pins):
             return Point()
-        (m, n), L = self.A.shape, self.penalty.M
         try:
             below, P, above = (
                 self._stacked(damp * np.exp(k * SHIFT), SparseQR) for k in (-1, 0, 1)
             )
-            x = best_effort(P, padded(self.b, L.shape[0]))
         except memory.TooLarge:
             return Point()
         if min(below.rank or 0, above.rank or 0) < n:
             return Point()
+        x = best_effort(P, padded(self.b, L.shape[0]))
         r, Lx = self.b - self.A.matmat(x), L.matmat(x)
         freedom = m - n + (above.logdet() - below.logdet()) / (4 * SHIFT)
         solved = best_effort(P, np.pad(Lx, ((m, 0), (0, 0))))

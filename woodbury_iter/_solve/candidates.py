@@ -134,7 +134,8 @@ class Weakness:
     """Where a problem is weak, for the column scales ``d``.
 
     ``mu`` estimates ``‖d A⁺‖``, which the direction ``g`` attains. ``z`` is ``G g``, so that
-    ``gᴴz = mu²``, and ``null`` has random null vectors with ``‖d x‖ = 1``.
+    ``gᴴz = mu²``, and ``null`` has random null vectors with ``‖d x‖ = 1``. ``error`` is the share
+    of a right side that a checked solve may miss.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -148,6 +149,9 @@ class Weakness:
         )
         self.mu, self.null = float(norms(y := back(self.g))[0]), d[:, :0]
         self.z = forward(y)
+        # An iteration can give an accurate x, and yet leave more than rounding in the residual.
+        leak = norms(system.matmat(forward(y - system.matmat(self.z))))[0] / (self.mu or 1.0)
+        self.error = max(system.roundoff * self.mu, leak)
         if self.rank < len(d):
             Z = null_vectors(problem, 2) / d
             Z -= forward(system.matmat(Z))  # which leaves rounding relative to the null part alone
@@ -162,7 +166,6 @@ class Batches:
         self.forward = partial(apply, problem, FORWARD, is_factored=True)
         self.weak, self.x0 = problem.derive(Weakness), self.forward(b)
         self.r0 = self._residual(b, self.x0)
-        self.error = problem.system.roundoff * self.weak.mu  # of a checked solve
 
     def _residual(self, B: Array, X: Array) -> Array:
         """Return ``B − A X`` with the rows of damping. It is zero if all rows are independent."""
@@ -245,17 +248,17 @@ class Batches:
         error, owed = (loss * mu, mu) if self.wants_x else (loss, mu**2)
         if self._stays_square(group):
             if loss <= self._tolerance(mu):
-                yield partial(self._by_inverse, ONCE), max(loss, self.error), width
-            yield partial(self._by_inverse, FORWARD), self.error, width
+                yield partial(self._by_inverse, ONCE), max(loss, self.weak.error), width
+            yield partial(self._by_inverse, FORWARD), self.weak.error, width
             return
         if group.are_units and group.p + group.q == 1 and not self.wants_x:
-            yield self._by_diagonals, self.error * mu, len(group.places)
+            yield self._by_diagonals, self.weak.error * mu, len(group.places)
         if built and error <= self._tolerance(owed) and (F := built.factor.inverse_factor):
             # A sparse U is written out only in the rows that the block touches.
             entries = max(group.Uh.entries, 1) / max(group.Uh.shape[0], 1)
             wider = np.clip(WIDTH / entries**0.5 if group.p else np.inf, width, UNIT_ENTRIES / n)
             yield partial(self._by_factor, F), error, wider
-        yield self._by_solves, self.error, width
+        yield self._by_solves, self.weak.error, width
 
     def _keeps_rank(self, block: Candidates, sizes: Array, gain: Array, VhN: list[Array]) -> Array:
         """Tell if ``V`` misses the null space, and no singular value can come near the cut."""
@@ -286,17 +289,17 @@ class Batches:
         left = weak.mu**2 + np.vecdot(np.hstack([-entries.Phg, Vhz]), probe / sizes)  # gᴴx
         mu = np.minimum(np.abs(left) / weak.mu, weak.mu)
         tolerance = self._tolerance(mu)
-        is_sure &= self._keeps_rank(block, sizes, gain, VhN) & (self.error * gain <= tolerance)
+        is_sure &= self._keeps_rank(block, sizes, gain, VhN) & (self.weak.error * gain <= tolerance)
 
         r0, size = norms(self.r0), norms(y.T)
         unit = nonzero(np.hypot(r0, size))[:, None]  # in which no square underflows
         square = (r0 / unit[:, 0]) ** 2 - np.vecdot(sides[0] / unit, y / unit).real
-        lost = self.error * (r0 / unit[:, 0]) ** 2 + error * (size / unit[:, 0]) ** 2
+        lost = self.weak.error * (r0 / unit[:, 0]) ** 2 + error * (size / unit[:, 0]) ** 2
         if self._stays_square(block):
             square = lost = np.zeros(k)
         is_sure &= lost <= tolerance * square
         if not self.wants_x:  # the base's own determinant is off by ε κ²
-            is_sure &= np.maximum(error * gain, self.error * weak.mu) <= self._tolerance(mu**2)
+            is_sure &= np.maximum(error * gain, self.weak.error * weak.mu) <= self._tolerance(mu**2)
             growth = np.log(np.abs(values) * sizes**2).sum(axis=1)
             return is_sure, np.column_stack([unit[:, 0] * np.sqrt(square), growth])
 

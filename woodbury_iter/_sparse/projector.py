@@ -21,7 +21,7 @@ from .._support.progress import tracked
 from .._support.results import CheckFailed
 from . import sparsity
 from .analysis import analyse
-from .selected import SelectedInverse
+from .selected import SelectedInverse, shallow_order
 
 # A round must take this share of the columns, and leave at most this many entries.
 ROUND_SHARE, MAX_FILL = 0.1, 2**26
@@ -142,7 +142,7 @@ class SparseProjector:
     def _inverted(self, reads: sp.csr_array, pin: bool = False) -> SelectedInverse:
         """Invert the Gram matrix on the pairs of columns that share a row of ``reads``."""
         self.pattern = sparsity.gram(reads)
-        order = analyse(reads, self.pattern).order
+        order = shallow_order(self.pattern, analyse(reads, self.pattern))
         return SelectedInverse(self.gram, order, pattern=self.pattern, pin=pin)
 
     def for_groups(self, groups: sp.csr_array) -> SparseProjector:

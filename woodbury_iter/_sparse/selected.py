@@ -29,12 +29,12 @@ BLOCK = 32
 BAND_SHARE = 2
 
 
-def shallow_order(G: sp.coo_array, analysis: Analysis) -> Array:
+def shallow_order(G: sp.csr_array, analysis: Analysis) -> Array:
     """Return the analysed order, or nested dissection for a narrow band.
 
     A band's own order makes the elimination tree a path, on which NumPy can batch nothing.
     """
-    n, width = G.shape[0], max(int(np.abs(G.row - G.col).max()), 1)
+    n, width = G.shape[0], max(int(np.abs(np.subtract(*G.tocoo().coords)).max()), 1)
     if analysis.tail or n * width > BAND_SHARE * analysis.counts.sum():
         return analysis.order
     block = 1 + np.arange(n) // width

@@ -59,7 +59,7 @@ def diagonal(like: Ordering | None, matrix: Matrix, gram_solve: Map, rank: int |
     if not live.any() or matrix.scales[~live].any():
         raise CheckFailed("some columns have no entries in the sparse rows")
     d, G = gram.d[live, None], gram.G
-    inverse = SelectedInverse(G, shallow_order(G.tocoo(), gram.analysis), pin=True)
+    inverse = SelectedInverse(G, shallow_order(G, gram.analysis), pin=True)
     dense = [block for change in updates for block in (change.V, change.products[0])]
     dense.append(adjoint(light.sparse()[gram.dense].toarray()))
     W = np.hstack(dense)[live] / d

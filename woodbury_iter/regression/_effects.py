@@ -119,10 +119,6 @@ class Effects:
         E.data *= self.unit[E.indices, 0]
         return C, E
 
-    @cached_property
-    def _starts(self) -> Array:
-        return np.cumsum([0, *(self.factors[k].size for k in self.others)])
-
     def _factor(self) -> Map:
         C, E = self._terms
         S = C - sparsity.gram(E) + sp.diags_array(FACTOR_SHIFT * np.maximum(self._own, 1))
@@ -170,14 +166,13 @@ class Effects:
         found = [np.zeros((each.size, V.shape[1])) for each in self.factors]
         self._demean(V, found)
         if self.others:
-            size, sums = nonzero(floor).copy(), []
-            for j, v in enumerate(V.T):
-                scaled = v / size[j]
-                size[j] *= np.sqrt(self._weighted(scaled) @ scaled) or 1.0
-                sums.append([self._sums(k, self._weighted(v)) for k in self.others])
+            u = np.sqrt(self.weights)[:, None]
+            size = nonzero(np.concatenate([norms(u * v[:, None]) for v in V.T]))
+            sums = [[self._sums(k, v) for k in self.others] for v in map(self._weighted, V.T)]
             G = self.unit * np.array([np.concatenate(each) for each in sums]).T / size
             solved = self.unit * self._solve(G, np.maximum(tolerance, floor / size)) * size
-            for k, effect in zip(self.others, np.split(solved, self._starts[1:-1]), strict=True):
+            ends = np.cumsum([self.factors[k].size for k in self.others])
+            for k, effect in zip(self.others, np.split(solved, ends[:-1]), strict=True):
                 found[k] = effect
                 for v, column in zip(V.T, effect.T, strict=True):
                     v -= np.ascontiguousarray(column)[self.codes[k]]
@@ -187,15 +182,12 @@ class Effects:
     @cached_property
     def counted(self) -> Array:
         """The mask of the rows of positive weight that are left once singletons are dropped."""
-        mask = self.weights > 0
-        while True:
-            lonely = [np.bincount(codes, mask) == 1 for codes in self.codes]
-            drop = [
-                each[codes] for each, codes in zip(lonely, self.codes, strict=True) if each.any()
-            ]
-            if not drop:
-                return mask
-            mask = mask & ~np.logical_or.reduce(drop)
+        mask, before = self.weights > 0, -1
+        while (count := np.count_nonzero(mask)) != before:
+            before = count
+            for codes in self.codes:
+                mask &= (np.bincount(codes, mask) != 1)[codes]
+        return mask
 
     @cached_property
     def rank(self) -> int:

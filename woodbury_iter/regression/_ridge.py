@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -140,7 +140,7 @@ def choose_ridge(
     (1.0, array([3.3 , 3.19, 5.1 ]))
     """
     ridges, data = _as_ridges(ridges), as_data(X, y, weights, intercept, absorb, missing)
-    fit_at = partial(model_of, data, backend=backend)
+    fit_at = lru_cache(1)(partial(model_of, data, backend=backend))
     leverage, scored = _unpenalised(data)
     if not scored.any():
         raise ValueError("no row of X can be predicted from the others, so no ridge has a score")
