@@ -69,7 +69,7 @@ class Scan(Snapshot):
     def _batches(self, wants_x: bool) -> Iterator[tuple[Array, Array]]:
         """An operator that is linear over the reals only has no complex small systems."""
         problem = self._P._problem
-        if self._count and all(problem.shape) and not problem.plan.form.parts:
+        if self._count and all(problem.system.shape) and not problem.plan.form.parts:
             b = self._b[:, None].astype(np.result_type(self._b, float))
             batches = Batches(problem, b, self._P._rtol, wants_x)
             for group in self._groups:

@@ -307,6 +307,11 @@ def test_a_matrix_without_entries(rng, store):
     formed = [(C[k, None], b[k, None], 0) for k in range(3)]
     check(scan.append_rows(store(np.zeros((0, 2))), [], C, b), formed)
     check(scan.delete_rows(store(C), b, [[0, 1, 2]]), [(np.zeros((0, 2)), b[:0], 0)])
+    damped = PseudoinverseUpdate(store(np.zeros((0, 2))), damp=0.5)
+    check(scan.append_rows(damped, [], C, b), [(A, c, 0.5) for A, c, _ in formed])
+    check(scan.append_columns(damped, [], np.zeros((0, 1))), [(np.zeros((0, 3)), b[:0], 0.5)])
+    check(scan.delete_columns(damped, [], 0), [(np.zeros((0, 1)), b[:0], 0.5)])
+    check(scan.updates(damped, [], np.zeros((0, 1)), b[:2]), [(np.zeros((0, 2)), b[:0], 0.5)])
     for shape in (0, 3), (70, 0), (70, 3):
         assert_array_equal(PseudoinverseUpdate(store(np.zeros(shape))).leverage(), [0] * shape[0])
     A = np.zeros((5, 3))

@@ -46,7 +46,7 @@ from .._support.progress import tracked
 from .leverage import leverage
 from .problem import Problem
 from .quantities import UNIT_ENTRIES, apply, find_rank, first_factor, null_vectors, variances
-from .solve import ADJOINT, FORWARD, Operation
+from .solve import ADJOINT, FORWARD
 from .unrefined import ONCE
 
 # The most unit columns that are written out at a time. A larger candidate is cheaper as an edit.
@@ -134,8 +134,7 @@ class Weakness:
     """Where a problem is weak, for the column scales ``d``.
 
     ``mu`` estimates ``‖d A⁺‖``, which the direction ``g`` attains. ``z`` is ``G g``, so that
-    ``gᴴz = mu²``, and ``null`` has random null vectors with ``‖d x‖ = 1``. ``error`` is the share
-    of a right side that a checked solve may miss.
+    ``gᴴz = mu²``, and ``null`` has random null vectors with ``‖d x‖ = 1``.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -149,9 +148,6 @@ class Weakness:
         )
         self.mu, self.null = float(norms(y := back(self.g))[0]), d[:, :0]
         self.z = forward(y)
-        # An iteration can give an accurate x, and yet leave more than rounding in the residual.
-        leak = norms(system.matmat(forward(y - system.matmat(self.z))))[0] / (self.mu or 1.0)
-        self.error = max(system.roundoff * self.mu, leak)
         if self.rank < len(d):
             Z = null_vectors(problem, 2) / d
             Z -= forward(system.matmat(Z))  # which leaves rounding relative to the null part alone
@@ -164,14 +160,23 @@ class Batches:
     def __init__(self, problem: Problem, b: Array, rtol: float, wants_x: bool) -> None:
         self.problem, self.rtol, self.wants_x = problem, rtol, wants_x
         self.forward = partial(apply, problem, FORWARD, is_factored=True)
-        self.weak, self.x0 = problem.derive(Weakness), self.forward(b)
-        self.r0 = self._residual(b, self.x0)
+        self.weak = problem.derive(Weakness)
+        self.x0, self.r0 = self._fit(b)
+        self.error = problem.system.roundoff * self.weak.mu  # of a checked solve
 
-    def _residual(self, B: Array, X: Array) -> Array:
-        """Return ``B − A X`` with the rows of damping. It is zero if all rows are independent."""
-        system = self.problem.system
-        R = np.pad(B, ((0, system.shape[0] - len(B)), (0, 0))) - system.matmat(X)
-        return R if self.weak.rank < len(R) else np.zeros_like(R)
+    def _fit(self, B: Array) -> tuple[Array, Array]:
+        """Return ``X = A⁺B`` and its residual, which has the rows of damping.
+
+        The small systems need a residual that is orthogonal to ``A`` but for rounding. An accurate
+        ``X`` does not ensure that, so it is refined once if the gradient is larger.
+        """
+        system, d = self.problem.system, self.weak.d
+        B = np.pad(B, ((0, system.shape[0] - len(B)), (0, 0)))
+        R = B - system.matmat(X := self.forward(B))
+        rounding = PROMISE * system.roundoff * (norms(B) + norms(d * X))
+        if (norms(system.rmatmat(R / nonzero(rounding)) / d) > 1).any():
+            R = B - system.matmat(X := X + self.forward(R))
+        return X, R if self.weak.rank < len(R) else np.zeros_like(R)
 
     def _tolerance(self, condition: Array | float) -> Array:
         return np.maximum(self.rtol, PROMISE * self.problem.plan.settings.eps * condition) / MARGIN
@@ -212,11 +217,11 @@ class Batches:
 
     def _by_solves(self, block: Candidates) -> Entries:
         """Checked solves serve every backend, and square neither κ nor what cancels in ``S``."""
-        (m, n), k = self.problem.system.shape, len(block.places)
+        m, k = self.problem.system.shape[0], len(block.places)
         U, V = _stack(block.Uh, k), _stack(block.Vh, k)
-        P = _mapped(self.forward, U, n)
+        fit = self._fit(U.reshape(len(U), k * block.p))
+        P, R = (each.reshape(len(each), k, block.p) for each in fit)
         Y = _mapped(partial(apply, self.problem, ADJOINT, is_factored=True), V, m)
-        R = _mapped(partial(self._residual, X=P.reshape(n, -1)), U, m)
         S, T = _grams(R, R), _grams(Y, Y)
         return Entries(
             S=S,
@@ -230,10 +235,9 @@ class Batches:
             ),
         )
 
-    def _by_inverse(self, way: Operation, block: Candidates) -> Entries:
+    def _by_inverse(self, inverse: Map, block: Candidates) -> Entries:
         """An update of an invertible matrix leaves no residual, so that ``λ = 0``."""
         d, k = self.weak.d[:, None], len(block.places)
-        inverse = partial(apply, self.problem, way, is_factored=True)
         P, V = _mapped(inverse, _stack(block.Uh, k), len(d)), _stack(block.Vh, k)
         M, sizes = _grams(V, P), _lengths(*(_grams(X, X) for X in (d * P, V / d)))
         Phg = _along(P, self.weak.g)
@@ -248,17 +252,18 @@ class Batches:
         error, owed = (loss * mu, mu) if self.wants_x else (loss, mu**2)
         if self._stays_square(group):
             if loss <= self._tolerance(mu):
-                yield partial(self._by_inverse, ONCE), max(loss, self.weak.error), width
-            yield partial(self._by_inverse, FORWARD), self.weak.error, width
+                once = partial(apply, self.problem, ONCE, is_factored=True)
+                yield partial(self._by_inverse, once), max(loss, self.error), width
+            yield partial(self._by_inverse, lambda U: self._fit(U)[0]), self.error, width
             return
         if group.are_units and group.p + group.q == 1 and not self.wants_x:
-            yield self._by_diagonals, self.weak.error * mu, len(group.places)
+            yield self._by_diagonals, self.error * mu, len(group.places)
         if built and error <= self._tolerance(owed) and (F := built.factor.inverse_factor):
             # A sparse U is written out only in the rows that the block touches.
             entries = max(group.Uh.entries, 1) / max(group.Uh.shape[0], 1)
             wider = np.clip(WIDTH / entries**0.5 if group.p else np.inf, width, UNIT_ENTRIES / n)
             yield partial(self._by_factor, F), error, wider
-        yield self._by_solves, self.weak.error, width
+        yield self._by_solves, self.error, width
 
     def _keeps_rank(self, block: Candidates, sizes: Array, gain: Array, VhN: list[Array]) -> Array:
         """Tell if ``V`` misses the null space, and no singular value can come near the cut."""
@@ -275,7 +280,7 @@ class Batches:
         weak, p, q, k = self.weak, block.p, block.q, len(block.places)
         S, T = entries.S + block.damp**2 * np.eye(p), entries.T + block.damp**2 * np.eye(q)
         M, sizes = entries.M + np.eye(q, p), np.hypot(entries.sizes, block.damp)
-        is_sure = ((sizes > SAFE_MIN) & (sizes < SAFE_MAX)).all(axis=1)
+        is_sure: Array = np.asarray(((sizes > SAFE_MIN) & (sizes < SAFE_MAX)).all(axis=1))
         K = np.block([[S, M.conj().mT], [M, -T]]) / sizes[:, None] / sizes[..., None]
         values, Q = np.linalg.eigh(np.where(is_sure[:, None, None], K, 0))
         gain = np.abs(values).max(axis=1, initial=1) / np.abs(values).min(axis=1, initial=np.inf)
@@ -289,17 +294,17 @@ class Batches:
         left = weak.mu**2 + np.vecdot(np.hstack([-entries.Phg, Vhz]), probe / sizes)  # gᴴx
         mu = np.minimum(np.abs(left) / weak.mu, weak.mu)
         tolerance = self._tolerance(mu)
-        is_sure &= self._keeps_rank(block, sizes, gain, VhN) & (self.weak.error * gain <= tolerance)
+        is_sure &= self._keeps_rank(block, sizes, gain, VhN) & (self.error * gain <= tolerance)
 
         r0, size = norms(self.r0), norms(y.T)
         unit = nonzero(np.hypot(r0, size))[:, None]  # in which no square underflows
         square = (r0 / unit[:, 0]) ** 2 - np.vecdot(sides[0] / unit, y / unit).real
-        lost = self.weak.error * (r0 / unit[:, 0]) ** 2 + error * (size / unit[:, 0]) ** 2
+        lost = self.error * (r0 / unit[:, 0]) ** 2 + error * (size / unit[:, 0]) ** 2
         if self._stays_square(block):
             square = lost = np.zeros(k)
         is_sure &= lost <= tolerance * square
         if not self.wants_x:  # the base's own determinant is off by ε κ²
-            is_sure &= np.maximum(error * gain, self.weak.error * weak.mu) <= self._tolerance(mu**2)
+            is_sure &= np.maximum(error * gain, self.error * weak.mu) <= self._tolerance(mu**2)
             growth = np.log(np.abs(values) * sizes**2).sum(axis=1)
             return is_sure, np.column_stack([unit[:, 0] * np.sqrt(square), growth])
 

@@ -183,7 +183,7 @@ class Effects:
     def counted(self) -> Array:
         """The mask of the rows of positive weight that are left once singletons are dropped."""
         mask, before = self.weights > 0, -1
-        while (count := np.count_nonzero(mask)) != before:
+        while (count := int(mask.sum())) != before:
             before = count
             for codes in self.codes:
                 mask &= (np.bincount(codes, mask) != 1)[codes]

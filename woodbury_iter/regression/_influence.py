@@ -99,8 +99,8 @@ def _spectra(hat: Hat, members: Array, is_thin: bool) -> tuple[Array, Array, Arr
 class _Deletions:
     """The small solves for all groups. A row whose code is −1 is in no group.
 
-    ``solved`` holds ``(I − H_g)⁺ e_g``, and ``null[k]`` the k-th eigenvector for 1, each in the rows
-    of its group. ``singular`` marks the groups that have one, and ``refit`` those to be refitted.
+    ``solved`` holds ``(I − H_g)⁺ e_g``, and ``null[k]`` the k-th eigenvector for 1, each in its
+    group's rows. ``singular`` marks the groups that have one, and ``refit`` those to be refitted.
     """
 
     def __init__(self, fitted: Fitted, hat: Hat, codes: Array, count: int) -> None:
@@ -150,7 +150,7 @@ def loo_residuals(fitted: Fitted, hat: Hat, leverage: Array) -> Array:
 
 def _least_norm(coef: Array, null: Array) -> Array:
     """Project each row of ``coef`` off its columns in a stack, whose zero columns come last."""
-    Q = np.linalg.qr(null)[0] * null.any(axis=1)[:, None, : coef.shape[1]]
+    Q = np.linalg.qr(null)[0] * np.any(null[..., : coef.shape[1]], axis=1, keepdims=True)
     return coef - np.einsum("gjk,gk->gj", Q, np.einsum("gjk,gj->gk", Q, coef))
 
 
