@@ -65,7 +65,7 @@ class Absorbed(Fitted):
         floor = EPS * np.append(data.weighted.scales, norms((data.u * V[:, n])[:, None]))
         self.effects.remove(V, floor)
         for last in range(ROUNDS, -1, -1):
-            X = data.u[:, None] * V[:, :n] if self.effects.is_weighted else V[:, :n]
+            X = V[:, :n] if (data.u == 1).all() else data.u[:, None] * V[:, :n]
             scaled = (qr_triangle(X) if n > 1 else norms(X)[None]) / nonzero(data.weighted.scales)
             if not last or (np.linalg.svd(scaled, compute_uv=False) > NEARLY_EXPLAINED).all():
                 break

@@ -60,7 +60,6 @@ class Effects:
         self.codes = [
             np.maximum(each.codes, 0) if each.codes.min() < 0 else each.codes for each in factors
         ]
-        self.is_weighted = not (weights == 1).all()
         self.totals = [self._sums(k, weights) for k in range(len(factors))]
         self.first, *smaller = np.argsort([-each.size for each in factors], kind="stable").tolist()
         self._tables = {k: self._crossed(self.first, k) for k in smaller}
@@ -72,9 +71,6 @@ class Effects:
 
     def _sums(self, k: int, values: Array) -> Array:
         return np.bincount(self.codes[k], values, self.factors[k].size)
-
-    def _weighted(self, v: Array) -> Array:
-        return self.weights * v if self.is_weighted else v
 
     def _crossed(self, k: int, j: int) -> Any:
         """Return the weight of each pair of levels of two factors, as a dense or sparse table."""
@@ -154,7 +150,7 @@ class Effects:
     def _demean(self, V: Array, found: list[Array]) -> None:
         k = self.first
         for v, effect in zip(V.T, found[k].T, strict=True):
-            means = self._sums(k, self._weighted(v)) / nonzero(self.totals[k])
+            means = self._sums(k, self.weights * v) / nonzero(self.totals[k])
             v -= means[self.codes[k]]
             effect += means
 
@@ -168,7 +164,7 @@ class Effects:
         if self.others:
             u = np.sqrt(self.weights)[:, None]
             size = nonzero(np.concatenate([norms(u * v[:, None]) for v in V.T]))
-            sums = [[self._sums(k, v) for k in self.others] for v in map(self._weighted, V.T)]
+            sums = [[self._sums(k, self.weights * v) for k in self.others] for v in V.T]
             G = self.unit * np.array([np.concatenate(each) for each in sums]).T / size
             solved = self.unit * self._solve(G, np.maximum(tolerance, floor / size)) * size
             ends = np.cumsum([self.factors[k].size for k in self.others])
@@ -192,14 +188,11 @@ class Effects:
     @cached_property
     def rank(self) -> int:
         """The rank of the dummies in the rows that count."""
-        return effect_rank([self._in_counted(codes) for codes in self.codes])
-
-    def _in_counted(self, codes: Array) -> Array:
-        return codes if self.counted.all() else codes[self.counted]
+        return effect_rank([codes[self.counted] for codes in self.codes])
 
     def parameters(self, clusters: Sequence[Labels]) -> int:
         """Return the rank, in which all the factors that are nested in clusters count as one."""
-        groups = [self._in_counted(each.codes) for each in clusters]
-        factors = map(self._in_counted, self.codes)
+        groups = [each.codes[self.counted] for each in clusters]
+        factors = (codes[self.counted] for codes in self.codes)
         nested = [codes for codes in factors if any(is_nested(codes, each) for each in groups)]
         return self.rank - effect_rank(nested) + 1 if nested else self.rank
