@@ -1,5 +1,6 @@
 """LSQR and LSMR: backends that need only products with ``A`` and ``Aᴴ``."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 from .._factors.krylov import lsmr, lsqr
@@ -13,11 +14,18 @@ from .._matrices.inputs import (
 from .._matrices.real_form import form_of
 from .._methods.base import Preconditioner
 from .._methods.given import Given, as_map, require_order
+from .._methods.jacobi import divide_twice
 from .._solve import quantities
 from .._solve.given import new_problem
 from .._solve.plan import Choice
-from .._support.linalg import double
+from .._solve.solve import known_rank
+from .._support.linalg import Array, Map, double, fill_zeros
 from .base import Solver
+
+
+def _definite(M: Map, d: Array, C: Array) -> Array:
+    """Add Jacobi's preconditioner, so weakly that it at most doubles the condition number."""
+    return M(C) + divide_twice(d[:, None], C)
 
 
 def _as_recipe(preconditioner: Any, matrix: Matrix) -> Preconditioner | Given | str | None:
@@ -36,6 +44,11 @@ def _as_recipe(preconditioner: Any, matrix: Matrix) -> Preconditioner | Given | 
             f"preconditioner is {preconditioner!r}, which has no factor or preconditioner to lend; "
             "pass SparseCholesky(old), or IncompleteCholesky()"
         )
+    if known_rank(old) not in (
+        None,
+        matrix.shape[1],
+    ):  # the new matrix may reach into the null space of the old
+        lent = partial(_definite, lent, old.system.scaled_norm * fill_zeros(old.system.scales))
     return Given(lent, matrix, repr(preconditioner))
 
 

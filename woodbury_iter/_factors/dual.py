@@ -226,14 +226,20 @@ class Dual(Factor):
 
     def correction(self, B: Matrix, X: Array | None, goal: Goal) -> Correction:
         R, (W, image, *_) = residual(self.matrix, X, B.dense()), self._eliminated
-        first = self._solve_rest(R, Goal() if W.size else goal)
-        R = residual(self.matrix, first.X, R)
-        along = adjoint(image) @ R
-        step = first.X + W @ along
-        result = step if X is None else X + step
-        if W.size:
-            goal.report(result)
-        return self._as_correction(result, step, norms(R - image @ along), first)
+
+        def completed(step: Array) -> tuple[Array, Array]:
+            """Add the eliminated unknowns; return also the norm of the residual."""
+            left = residual(self.matrix, step, R)
+            along = adjoint(image) @ left
+            return step + W @ along, norms(left - image @ along)
+
+        def report(step: Array) -> None:
+            if goal.is_watched:
+                goal.report(completed(step)[0] + (0 if X is None else X))
+
+        first = self._solve_rest(R, Goal(0.0, report, goal.is_watched) if W.size else goal)
+        step, left = completed(first.X)
+        return self._as_correction(step if X is None else X + step, step, left, first)
 
     def adjoint_correction(self, C: Matrix, Y: Array | None, goal: Goal) -> Correction:
         R, (W, image, null, *_) = residual(self.matrix, Y, C.dense(), True), self._eliminated

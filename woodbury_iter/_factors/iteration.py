@@ -12,7 +12,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._matrices.base import Matrix, residual
+from .._matrices.base import Matrix, normal_residual, residual
+from .._matrices.stored import Dense
 from .._support.linalg import SAFE_MAX, Array, nonzero, norms
 from .._support.progress import tracked
 from .._support.results import CheckFailed, OutOfIterations
@@ -25,6 +26,8 @@ from .product_form import ProductForm
 # and reduces the gradient by less than the factor below, has stagnated.
 PATIENCE, PROGRESS = 50, 0.1
 
+# The true residual may miss gtol by this factor, or by rounding, where the recurrences meet it.
+DRIFT = 10
 NOT_DEFINITE = (
     "the preconditioner is not Hermitian positive definite (pass one that is, and that is near "
     "inv(A.H @ A), such as IncompleteCholesky(); the solve of spilu is not)"
@@ -61,7 +64,7 @@ def run(
         if count == 0:
             k = X.shape[1]
             result, stopped, active = X, np.zeros((2, k)), np.ones(k, bool)
-            least = earlier = iterate.gradient
+            least, earlier, sizes = iterate.gradient, iterate.gradient, stopped
         else:
             matrix.count(k)
             least = np.minimum(least, iterate.gradient)
@@ -71,7 +74,8 @@ def run(
                 earlier = least
             result = X if np.count_nonzero(active) == k else np.where(active, X, result)
             if goal.record:
-                goal.record(*goal.measure(X, iterate))
+                sizes = np.where(active, goal.measure(X, iterate), sizes)
+                goal.record(*sizes)
             goal.report(result)
         if np.count_nonzero((iterate.gradient > 0) & ~done) == k:
             continue
@@ -95,12 +99,15 @@ def as_correction(
     )
 
 
-def useful_guess(matrix: Matrix, B: Array, guess: Array | None, N: ProductForm) -> Array | None:
+def useful_guess(
+    matrix: Matrix, B: Array, guess: Array | None, N: ProductForm | None = None
+) -> Array | None:
     """Return a guess without its part in the null space ``N``, or zero where that fits better."""
     if guess is None:
         return None
     with np.errstate(over="ignore", invalid="ignore"):  # it may be anything
-        X = N.project_out(np.where(norms(guess) < SAFE_MAX**2, guess, 0))
+        X = np.where(norms(guess) < SAFE_MAX**2, guess, 0)
+        X = N.project_out(X) if N else X
         X = np.where(np.isfinite(X), X, 0)
         return np.where(norms(residual(matrix, X, B)) < norms(B), X, 0)
 
@@ -108,12 +115,18 @@ def useful_guess(matrix: Matrix, B: Array, guess: Array | None, N: ProductForm) 
 def run_to_gtol(factor: Factor, B: Array, goal: Goal) -> Run:
     """Run the named method once, to the stopping rule of Gould and Scott."""
     matrix, settings, gtol = factor.matrix, factor.settings, factor.settings.gtol or 0.0
-    size = norms(B)
-    slope = gtol * norms(matrix.rmatmat(B)) / nonzero(size)
+    size, start = norms(B), useful_guess(matrix, B, goal.guess)
+    slope = norms(matrix.rmatmat(B)) / nonzero(size)
+
+    def meets(tolerance: float, r: Array, gradient: Array) -> Array:
+        return (gradient <= tolerance * slope * r) | (r <= tolerance * size)
 
     def has_converged(X: Array, iterate: Iterate) -> Array:
-        r = iterate.residual
-        return (iterate.gradient_norms() <= slope * r) | (r <= gtol * size)
+        return meets(gtol, iterate.residual, iterate.gradient_norms())
 
-    iterates = settings.krylov(matrix, factor.preconditioner, residual(matrix, goal.guess, B))
-    return run(matrix, iterates, goal.guess, has_converged, goal, settings.budget(matrix))
+    iterates = settings.krylov(matrix, factor.preconditioner, residual(matrix, start, B))
+    result = run(matrix, iterates, start, has_converged, goal, settings.budget(matrix))
+    gradient, left = normal_residual(matrix, result.X, Dense(B))
+    if not meets(max(DRIFT * gtol, matrix.roundoff**0.5), left, norms(gradient)).all():
+        raise CheckFailed("rounding errors have taken the recurrences away from the true residual")
+    return result

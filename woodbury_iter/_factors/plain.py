@@ -40,7 +40,6 @@ from .._support.results import CheckFailed
 from .base import Correction, Factor, Goal, Settings
 from .estimate import Sensitivity
 from .iteration import useful_guess
-from .product_form import ProductForm
 from .rank_rule import damping_bounds, is_definite, suits_iteration
 
 # The backward errors to reach, in roundoffs: just above the rounding in Aᴴr and in r.
@@ -216,7 +215,7 @@ class PlainIteration(Factor):
         b, (n, k), units = B.dense(), (self.matrix.shape[1], B.shape[1]), nonzero(B.scales)
         if X is None and is_definite(self.matrix, self.settings.rcond):
             # Only damping shows that a guess has no part in the null space.
-            X = useful_guess(self.matrix, b, goal.guess, ProductForm.of(np.zeros((n, 0))))
+            X = useful_guess(self.matrix, b, goal.guess)
         result, runs = np.zeros((n, k), np.result_type(b, self.matrix.dtype)), []
         for j, unit in enumerate(units.tolist()):
 

@@ -21,6 +21,8 @@ MAX_STEPS = 32
 # Corrections that have stalled may exceed the estimated rounding errors by this factor. The
 # estimates leave out the growth of errors in long sums.
 NOISE_SLACK = 1e3
+# An estimate that nobody reads is not sharpened if it is below this.
+UNREAD = 1e-8
 
 
 class Answer(NamedTuple):
@@ -66,6 +68,8 @@ def _refine(factor: Factor, B: Matrix, goal: Goal, is_adjoint: bool) -> Answer:
         answer = Answer(X, steps if last.iterations is None else goal.spent, remainder, last)
         done |= _is_enough(factor, answer, goal.rtol, is_adjoint, steps > 0)
         if steps > 1:  # the first answer may be all error
+            if factor.has_gap and (~done & (ratio > NOISE_SLACK)).any():
+                raise CheckFailed("refinement diverges")
             done |= ratio > STALLED
         if done.all():
             return answer
@@ -105,11 +109,33 @@ def _in_units(factor: Factor, C: Matrix, goal: Goal, is_adjoint: bool, units: Ar
     return Answer(X / units, iterations, remainder / units, last)
 
 
+def estimate(factor: Factor, answer: Answer, is_adjoint: bool, enough: float) -> Array:
+    """Return the absolute error of each column.
+
+    The factor's own bounds serve if they put the relative error below ``enough``.
+    """
+    assert answer.last is not None
+    known, allowed = answer.last.sensitivity, enough * norms(answer.X)
+    rounding = answer.rounding(factor.scales, known, is_adjoint)
+    if not (rounding + answer.remainder <= allowed).all():
+        rounding = answer.rounding(factor.scales, factor.sharpened(known), is_adjoint)
+    if factor.has_gap and not (answer.remainder <= NOISE_SLACK * rounding + allowed).all():
+        raise CheckFailed("refinement stalls above the level of rounding")
+    return rounding + answer.remainder
+
+
+def checked_solve(factor: Factor, B: Array, is_adjoint: bool = False) -> Array:
+    """Solve for a step of other work, which must not take a stalled refinement for an answer."""
+    answer = refine(factor, Dense(B), Goal(), is_adjoint)
+    estimate(factor, answer, is_adjoint, UNREAD)
+    return answer.X
+
+
 def solve_gram(factor: Factor, C: Array) -> Array:
     """Return ``(AᴴA)⁺C``."""
     if (X := factor.gram(C)) is not None:
         return X
-    return refine(factor, Dense(refine(factor, Dense(C), Goal(), is_adjoint=True).X), Goal()).X
+    return checked_solve(factor, checked_solve(factor, C, is_adjoint=True))
 
 
 def settle(improve: Callable[[Array], tuple[Array, Array, Array | float]], X: Array) -> Array:

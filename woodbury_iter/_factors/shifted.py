@@ -50,9 +50,9 @@ from .estimate import Sensitivity, rounding_level
 from .inverse_factor import InverseFactor
 from .maps import Core, Mapped, Outer, Product, hermitian
 from .product_form import ProductForm, Reflector
-from .rank_rule import GAP, negligible, noise_level
+from .rank_rule import GAP, NOISE, negligible, noise_level
 from .refinement import settle
-from .verification import NORM_MARGIN, norm_from
+from .verification import NORM_MARGIN, NORM_PROBES, norm_from
 
 # A purge ends once it subtracts less than this share, since each pass leaves little of its part.
 PURGED = 1e-10
@@ -63,8 +63,6 @@ CONTRACTION = 1 / 4
 # A probe has a standard normal component along each singular vector. So two that are recovered to
 # within this miss a null vector with negligible probability.
 RECOVERED = 1e-4
-# V touches a null vector if this share of it lies there. A smaller one is the rounding of a purge.
-TOUCH = 1e-11
 # Directions with a smaller singular value, among unit vectors, repeat the others.
 REPEATED = 1e-12
 # A changed direction is surely not null if its image is this long. It had length 1 before.
@@ -151,6 +149,18 @@ class RowSpace(Snapshot):
             size = nonzero(norms(X))
             X = -size * Outer(self.factor.F)(normal_residual(self.squared, X / size)[0])
         return self.purge(X)
+
+    @cached_property
+    def nullity(self) -> int:
+        """Doubling the shift doubles ``det R`` once for each null vector that has no basis."""
+        if self.shares is None or self.projector is None:
+            return 0
+        if self.squared:  # the singular values above the shift add ‖S A⁺‖² in all
+            G = self.squared.rmatmat(probes(self.squared.shape[0], NORM_PROBES))
+            if norm_from(self.projector.shift * self.purge(Outer(self.factor.F)(G))) > 1 / 2:
+                raise CheckFailed("the rank is blurred by the shift of the Cholesky factor")
+        shares = self.shares()
+        return round(np.select([shares > NULL_SHARE, shares < LIVE_SHARE**2], [1, 0], shares).sum())
 
     @cached_property
     def null_vector(self) -> Array:
@@ -249,7 +259,7 @@ class Shifted(Factor):
         base, old, F = self.base, self.changed, self.base.factor.F
         V = change.V / nonzero(norms(change.V))
         null = purged(V, lambda X: base.project(X) + old.N1 @ (adjoint(old.N1) @ X))
-        null = purged(_span(null, TOUCH), base.project)  # what the first purge had left vanishes
+        null = purged(_span(null, NOISE * EPS), base.project)  # what is left of the rest vanishes
         N1 = orthonormalize(np.hstack([old.N1, _span(null, SURELY_LIVE)]))
         G = np.hstack([V, change.products[0]])
         G = G / nonzero(norms(G))
@@ -263,8 +273,7 @@ class Shifted(Factor):
         W = orthonormalize(W - old.Q @ (adjoint(old.Q) @ W))
         Q, FQ = np.hstack([old.Q, W]), np.hstack([old.FQ, base.purge(F.matmat(W))])
         result = replace(self, matrix=change.after, changed=old._replace(Q=Q, FQ=FQ, N1=N1))
-        result = result._classified()
-        return result if base.squared else result.verified()
+        return result._classified().verified()
 
     def verified(self) -> Shifted:
         """Without a gap at the rank, give way to a dense QR if that can do better soon."""
@@ -356,13 +365,8 @@ class Shifted(Factor):
         return None if self.base.shares else self.find_rank()
 
     def find_rank(self) -> int:
-        """Doubling the shift doubles ``det R`` once for each null vector."""
-        rank = self.base.factor.rank + self.changed.N1.shape[1] - self.changed.null.shape[1]
-        if self.base.shares is None:
-            return rank
-        shares = self.base.shares()
-        shares = np.select([shares > NULL_SHARE, shares < LIVE_SHARE**2], [1.0, 0.0], shares)
-        return rank - round(shares.sum())
+        gained = self.changed.N1.shape[1] - self.changed.null.shape[1]
+        return self.base.factor.rank - self.base.nullity + gained
 
     def logdet(self) -> float:
         """``Â F`` is orthonormal outside ``Q`` and the ``Y`` that ``F`` takes to ``N₁``."""

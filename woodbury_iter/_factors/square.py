@@ -12,7 +12,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -26,19 +25,13 @@ from .base import Correction, Factor, Goal
 from .estimate import Sensitivity, rounding_level
 from .maps import Core, Mapped, Product, over
 from .product_form import LOW_RANK_OVERHEAD, ProductForm
-from .rank_rule import GAP
+from .rank_rule import GAP, negligible
 from .verification import MEASURE_ABOVE, NORM_PROBES, norm_from
 
 # A new LU has a residual ‖I − A F‖ below this many times ε ‖D F‖.
 FRESH = 100
 # How often a change and its solve apply the factor.
 APPLICATIONS = 8
-
-
-class _Measured(NamedTuple):
-    loss: float
-    sensitivity: Sensitivity
-    inverse: Core
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +56,7 @@ class Square(Factor):
     def follow(self, change: Change) -> Square:
         if change.after.shape != self.matrix.shape:
             raise CheckFailed("the matrix is no longer square")
-        with np.errstate(over="ignore", invalid="ignore"):  # which the measurement shows
+        with np.errstate(all="ignore"):  # which the measurement shows
             Z, V = self._apply(change.U.dense()), change.V
             capacitance = np.eye(V.shape[1]) + adjoint(V) @ Z
             updates = (*self.updates, (Z, np.linalg.inv(capacitance), V))
@@ -71,7 +64,7 @@ class Square(Factor):
         return replace(self, matrix=change.after, updates=updates, log_modulus=log_modulus)
 
     @cached_property
-    def _measured(self) -> _Measured:
+    def _measured(self) -> tuple[float, Sensitivity]:
         """Bound ``‖I − A F‖``, ``‖F‖`` and ``‖D F‖`` by their products with random vectors.
 
         This is the check, which a factor that is only updated never needs.
@@ -82,19 +75,21 @@ class Square(Factor):
             loss, norm = norm_from(residual(matrix, X, G)), norm_from(X)
             scaled_norm = norm_from(matrix.scales[:, None] * X)
         known = Sensitivity(rounding_level(matrix, matrix.roundoff), norm, scaled_norm)
-        cut = max(self.settings.rcond * matrix.scaled_norm_bound, self.settings.floor)
-        if not (loss <= MEASURE_ABOVE and GAP * cut * scaled_norm < 1):
+        least, settings = np.array([1 / GAP / (scaled_norm or 1)]), self.settings
+        if (
+            not loss <= MEASURE_ABOVE
+            or negligible(matrix, least, settings.rcond, settings.floor)[0]
+        ):
             raise CheckFailed("the matrix is too near a singular one for its LU factorisation")
-        inverse = Mapped(matrix.shape, self._apply, self._apply_adjoint)
-        return _Measured(loss + matrix.roundoff, known, inverse)
+        return loss + matrix.roundoff, known
 
     def correction(self, B: Matrix, X: Array | None, goal: Goal) -> Correction:
-        (loss, known, _), R = self._measured, residual(self.matrix, X, B.dense())
+        (loss, known), R = self._measured, residual(self.matrix, X, B.dense())
         goal.report(result := self._apply(R) if X is None else X + self._apply(R))
         return Correction(result, known.norm * norms(R), loss, 0.0, known)
 
     def adjoint_correction(self, C: Matrix, Y: Array | None, goal: Goal) -> Correction:
-        loss, known, _ = self._measured
+        loss, known = self._measured
         step = self._apply_adjoint(residual(self.matrix, Y, C.dense(), is_adjoint=True))
         return Correction(step if Y is None else Y + step, norms(step), loss, 0.0, known)
 
@@ -104,11 +99,12 @@ class Square(Factor):
 
     @property
     def loss(self) -> float:
-        return self._measured.loss
+        return self._measured[0]
 
     @property
     def rank(self) -> int:
-        return self.inverse_factor.shape[1]
+        """It is full, once the check has passed."""
+        return self.matrix.shape[1] * (self.loss < np.inf)
 
     @property
     def null_space(self) -> ProductForm:
@@ -116,7 +112,7 @@ class Square(Factor):
 
     @property
     def is_fresh(self) -> bool:
-        loss, known, _ = self._measured
+        loss, known = self._measured
         return not self.updates or loss <= FRESH * self.matrix.roundoff * known.scaled_norm
 
     def logdet(self) -> float:
@@ -124,7 +120,7 @@ class Square(Factor):
 
     @property
     def inverse_factor(self) -> Core:
-        return self._measured.inverse
+        return Mapped((self.rank, self.rank), self._apply, self._apply_adjoint)
 
 
 def _lu_solve(lu: Array, pivots: Array, trans: int, B: Array) -> Array:

@@ -131,6 +131,8 @@ def as_map(preconditioner: Any, n: int, dtype: np.dtype[Any], form: RealForm) ->
     elif hasattr(preconditioner, "shape"):
         wrap = as_operator if hasattr(preconditioner, "matvec") else as_matrix
         matrix = owned(wrap(preconditioner, "preconditioner"), "preconditioner")
+        if matrix.dtype.kind == "c" != dtype.kind:
+            raise TypeError("preconditioner must be real, since A is real")
         shape, M = matrix.shape, partial(_in_real_form, partial(uncounted, matrix.matmat), form)
     elif callable(preconditioner) and not isinstance(preconditioner, type):
         shape, M = (n, n), partial(_in_real_form, partial(_call, preconditioner, dtype), form)

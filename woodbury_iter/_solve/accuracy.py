@@ -9,7 +9,7 @@ import numpy as np
 
 from .._factors.base import DOUBLE_RTOL, Factor, Goal, Settings
 from .._factors.rank_rule import suits_iteration
-from .._factors.refinement import NOISE_SLACK, Answer, refine
+from .._factors.refinement import UNREAD, Answer, estimate, refine
 from .._matrices.base import Matrix
 from .._matrices.cost import allows_dense_qr
 from .._matrices.stored import Dense
@@ -23,8 +23,6 @@ from .watch import Request
 # A gradient at x = 0 within this many roundoffs, in each column, makes 0 a right answer. So does
 # one within √ε if x is small too, as where b is itself a computed residual.
 ZERO_GRADIENT = 32
-# An estimate that nobody reads is not sharpened if it is below this.
-UNREAD = 1e-8
 
 
 class Verdict(NamedTuple):
@@ -33,21 +31,6 @@ class Verdict(NamedTuple):
     iterations: int
     warning: str = ""
     is_converged: bool = True
-
-
-def estimate(factor: Factor, answer: Answer, is_adjoint: bool, enough: float) -> Array:
-    """Return the absolute error of each column.
-
-    The factor's own bounds serve if they put the relative error below ``enough``.
-    """
-    assert answer.last is not None
-    known, allowed = answer.last.sensitivity, enough * norms(answer.X)
-    rounding = answer.rounding(factor.scales, known, is_adjoint)
-    if not (rounding + answer.remainder <= allowed).all():
-        rounding = answer.rounding(factor.scales, factor.sharpened(known), is_adjoint)
-    if factor.has_gap and not (answer.remainder <= NOISE_SLACK * rounding + allowed).all():
-        raise CheckFailed("refinement stalls above the level of rounding")
-    return rounding + answer.remainder
 
 
 def judge(

@@ -27,7 +27,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._factors.product_form import Core
+from .._factors.maps import Core
 from .._factors.rank_rule import GAP, noise_level
 from .._matrices.base import Matrix
 from .._matrices.stored import Sparse

@@ -64,7 +64,7 @@ def new_problem(
     damp = None if damp is None else form.damping(as_damping(damp, form.shape(matrix)[1]))
     if earlier := _like(matrix, like, damp is None and solves > 1) if like else None:
         old = earlier.plan.settings
-        settings = replace(settings, krylov=old.krylov, maxiter=old.maxiter, gtol=old.gtol)
+        settings = replace(settings, krylov=old.krylov, maxiter=old.maxiter)
     chosen = plan(matrix, settings, choice, damp=damp, solves=solves, like=earlier)
     logger.info("chose %s; %s", chosen.name, "; ".join(chosen.notes))
     return Problem(matrix, chosen, dtype, damp)

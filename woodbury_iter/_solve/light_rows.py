@@ -8,12 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._factors.base import Factor, Goal
+from .._factors.base import Factor
 from .._factors.rank_rule import is_definite
-from .._factors.refinement import refine
+from .._factors.refinement import checked_solve
 from .._matrices.base import Matrix
 from .._matrices.stacked import undamped
-from .._matrices.stored import Dense
 from .._support.linalg import Array, probes
 from .._support.results import CheckFailed
 
@@ -56,7 +55,7 @@ def check_light_rows(factor: Factor) -> None:
         return
     z = probes(A.shape[1], 1)
     if (null := factor.null_part(z)) is None:
-        null = z - refine(factor, Dense(system.matmat(z)), Goal()).X
+        null = z - checked_solve(factor, system.matmat(z))
     sizes = _row_sizes(A)
     typical = np.median(sizes[sizes > 0])
     if ((np.abs(A.matmat(null))[:, 0] > SEEN * np.maximum(sizes, typical)) & (sizes > 0)).any():

@@ -34,6 +34,8 @@ def out_of_reach(problem: Problem, failure: Exception) -> str:
         if PUSHED_OUT in str(failure):
             return f"the promised accuracy is out of reach: {PUSHED_OUT}"
         cause = str(failure) or "the preconditioner does not fit the changed matrix"
+        if settings.gtol is not None:
+            return f"gtol={settings.gtol:g} is out of reach: {cause}"
         return f"the promised accuracy is out of reach: {cause}; {remedy}"
     remedy = "try a stronger preconditioner such as Sketch() or AMG(), or use a direct backend"
     if settings.mismatch:

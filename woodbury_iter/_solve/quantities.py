@@ -13,7 +13,7 @@ import numpy as np
 from .._factors.base import Factor, Goal
 from .._factors.product_form import Reflector
 from .._factors.rank_rule import suits_iteration
-from .._factors.refinement import Answer, refine, solve_gram
+from .._factors.refinement import Answer, checked_solve, solve_gram
 from .._matrices.base import Matrix, selector
 from .._matrices.cost import allows_dense_qr, dense_qr_is_quick
 from .._matrices.stored import Dense
@@ -47,7 +47,7 @@ def _gram(factor: Factor, C: Matrix, goal: Goal) -> Answer:
 
 def _whiten(factor: Factor, C: Matrix, goal: Goal) -> Answer:
     Y = factor.whiten(C.dense())
-    return Answer(refine(factor, C, goal, is_adjoint=True).X if Y is None else Y)
+    return Answer(checked_solve(factor, C.dense(), is_adjoint=True) if Y is None else Y)
 
 
 GRAM = Operation(_gram, 1, 1)  # (AᴴA)⁺C

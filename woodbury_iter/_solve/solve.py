@@ -19,6 +19,7 @@ from .._support.counting import count_products
 from .._support.results import ConvergenceError, OutOfIterations, Solution, warn
 from .accuracy import Verdict, judge
 from .messages import DROPPED, check_range, out_of_reach
+from .plan import SOLVES
 from .problem import Built, NoMethod, Problem
 from .watch import Request, Stopped, Watch
 
@@ -80,7 +81,8 @@ def solve(
 
     causes: list[str] = []
     try:
-        is_wanted = problem.is_factored if request.is_factored else bool
+        outgrows_earlier = problem.plan.anchor and B.shape[1] > SOLVES
+        is_wanted = problem.is_factored if request.is_factored or outgrows_earlier else bool
         built, verdict = problem.walk(attempt, is_wanted, causes)
     except (NoMethod, OutOfIterations) as failure:
         best = solution(Verdict(watch.X, np.inf, watch.count, is_converged=False), "no method")

@@ -38,6 +38,9 @@ def incomplete_cholesky(
 ) -> tuple[sp.csc_array, float]:
     """Return ``L`` for a matrix with unit diagonal in this order, and the shift that it needed."""
     G, shift = sp.csc_array(G[order][:, order]), max(FIRST_SHIFT * drop_tol, LEAST_SHIFT)
+    fill_factor = min(
+        fill_factor, G.shape[0] ** 2 / G.nnz
+    )  # SuperLU allocates all that it may fill
     while (L := _attempt(G, shift, drop_tol, fill_factor)) is None:
         shift *= GROWTH
     return L, shift

@@ -103,8 +103,8 @@ class SparseLU(Snapshot):
         """Return ``A⁻¹`` and ``log |det A|``. A triangular matrix is its own factor."""
         if self.is_triangular:
             d = self.A.diagonal()
-            inverse = Triangular(self.A.tocsc(), self._sides[0]) if any(self._sides) else over(d)
-            return inverse, log_product(d)
+            own = Triangular(self.A.tocsc(), self._sides[0]) if any(self._sides) else over(d)
+            return own, log_product(d)
         d, order = column_units(self.matrix), self.analysis.order
         A = sp.csr_array(
             (self.A.data / d[self.A.indices], self.A.indices, self.A.indptr), self.A.shape
