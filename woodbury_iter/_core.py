@@ -5,7 +5,7 @@ from ._backends.factorize import factorize
 from ._backends.iterative import LSQR
 from ._backends.sparse import SparseQR
 from ._factors.krylov import conjugate_gradients, golub_kahan
-from ._factors.rank_rule import ENTRY_ROUNDING, GAP, NOISE, kept, noise_level
+from ._factors.rank_rule import COARSENESS, ENTRY_ROUNDING, GAP, NOISE, kept, noise_level
 from ._operators import HermitianOperator, MatrixOperator
 from ._pseudoinverse import (
     SEED,
@@ -27,6 +27,7 @@ from ._solve.solve import FORWARD, known_rank, solve
 from ._solve.watch import Request
 
 __all__ = [
+    "COARSENESS",
     "ENTRY_ROUNDING",
     "FORWARD",
     "FREE",

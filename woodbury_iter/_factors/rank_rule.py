@@ -27,6 +27,8 @@ LONG_ROW = 1024
 # The default floor, in machine epsilons of the stored type. Rounding each entry once moves a
 # scaled singular value by about half of one, and a few operations on the entries by two or three.
 ENTRY_ROUNDING = 4
+# That floor is this many times the default rcond of double precision.
+COARSENESS = ENTRY_ROUNDING * float(np.finfo(np.float32).eps) / (NOISE * EPS)
 # The spectrum has a gap at the cut if the singular values on its two sides differ by this factor.
 GAP = 10
 # A vector is shortened for as long as each step leaves less than this share of its length.

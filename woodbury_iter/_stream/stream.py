@@ -11,39 +11,46 @@ only if they may have changed the rank or if the error may be large.
 from __future__ import annotations
 
 import math
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgWarning
 from scipy.sparse.linalg import LinearOperator
 
-from .._core import ENTRY_ROUNDING, GAP, NOISE, HermitianOperator
-from .._matrices.inputs import as_array, as_count, as_damping, as_number, as_right_side, floating
-from .._matrices.passes import LARGEST_WHOLE, MIN_HEIGHT, qr_add_rows
+from .._core import COARSENESS, GAP, NOISE, HermitianOperator
+from .._matrices.inputs import (
+    as_array,
+    as_count,
+    as_damping,
+    as_number,
+    as_right_side,
+    check_finite,
+    floating,
+)
+from .._matrices.passes import LARGEST_WHOLE, MIN_HEIGHT
 from .._support import memory, storage
-from .._support.linalg import EPS, Array, double, fill_zeros, largest, norms
+from .._support.linalg import EPS, Array, double, largest, norms
 from .._support.results import ConvergenceError, Solution, warn
 from .triangles import (
     MARGIN,
     ROUNDOFF,
     UNDERFLOW,
-    Conditioning,
     Inverse,
+    Ranked,
     clearance,
     componentwise_error,
-    invert,
+    ranked,
     solve_excited,
-    vector_norm,
 )
-from .window import BLOCK_DEPTH, History, Rows, Tree
+from .window import BLOCK_DEPTH, History, Rows, Tree, aged
 
 # A block has this many rows, or n over this share if that is more. The O(n³) work of a block then
 # costs O(n²) a row, and a window's triangles take a few times the memory of its rows.
 BLOCK, BLOCK_SHARE = 32, 6
 # An error estimate below the default rtol is not worth sharpening.
 NEGLIGIBLE = 1e-12
-METHOD = "QR of the stream's rows"
+DOUBLE = np.dtype(float)
 LAYOUT = {
     **{"window": ("i", 0), "forgetting": ("f", 0), "damp": ("f", 1), "rcond": ("f", 0)},
     **{"triangle": ("fc", 2), "support": ("f", 1), "idle": ("f", 1), "depths": ("f", 1)},
@@ -52,93 +59,31 @@ LAYOUT = {
 }
 
 
-class _Types(NamedTuple):
-    result: np.dtype[Any]
-    values_shape: tuple[int, ...]  # in one row
-
-
-DOUBLE = np.dtype(float)
-PLAIN = _Types(DOUBLE, ())
-SINGLE_EPS = float(np.finfo(np.float32).eps)
-COARSENESS = ENTRY_ROUNDING * SINGLE_EPS / (NOISE * EPS)
-
-
 class _State(NamedTuple):
     history: History
-    waiting: tuple[Array, ...]  # the newest rows of [A, B], in the pieces in which they came
-    height: int  # the rows in those pieces
-    seen: int
-    in_single: int  # the newest rows, as far back as all came in single precision
-    types: _Types
+    values: np.dtype[Any]  # of one row: the type of x as its base, and their shape
     rounded: Array  # for each column, the last row in which single precision had a fraction
-
-
-class _Cut(NamedTuple):
-    """The rank rule. The scales of the ``coarse`` columns alone are raised to single precision."""
-
-    rcond: float
-    floor: float = 0.0
-    coarse: tuple[int, ...] = ()
-
-    def units(self, n: int) -> Array | float:
-        return np.where(np.isin(range(n), self.coarse), COARSENESS, 1.0) if self.coarse else 1.0
-
-
-class _Base(NamedTuple):
-    """The conditioning of one history, and the limits within which more rows keep its rank."""
-
-    history: History
-    cut: _Cut
-    sizes: Array  # of the columns, with no zeros
-    known: Conditioning
-    max_growth: float
-    max_null_residual: float
-    idle: Array | float  # the part of the residual that the triangle leaves out
-
-
-class _Update(NamedTuple):
-    """The history's triangle with some rows added, all weighted as when the history last grew."""
-
-    base: _Base
-    inverse: Inverse
-    growth: float  # a bound on the factor by which any column's norm has grown
-    null_residual: float  # a bound on the scaled singular values that were dropped
-    pieces: int = 0  # that were added, and their rows
-    height: int = 0
-
-    def plus(self, rows: Array) -> _Update:
-        base, (T, null), growth, null_residual, pieces, height = self
-        A, known = rows[:, : len(null)], base.known
-        growth = math.hypot(growth, vector_norm((A / base.sizes).ravel()))
-        if null.size:
-            null_residual = math.hypot(null_residual, largest(norms(A @ known.dropped)))
-            if A[:, known.column_norms == 0].any():
-                growth = np.inf
-        inverse = Inverse(qr_add_rows(T, rows), null)
-        return _Update(base, inverse, growth, null_residual, pieces + 1, height + len(A))
+    seen: int = 0
+    in_single: int = 0  # the newest rows, as far back as all came in single precision
+    waiting: tuple[Array, ...] = ()  # the newest rows of [A, B], in the pieces in which they came
+    height: int = 0  # the rows in those pieces
 
 
 class _Fit(NamedTuple):
+    """A solution. Its triangle is weighted as when the history last grew."""
+
     X: Array
     error: float
     inverse: Inverse
-    idle: Array | float
-    weight: float = 1.0  # by which the triangle is yet to be multiplied
+    idle: Array | float  # the part of the residual that the triangle leaves out
     has_gap: bool = True  # False only at the default cut for single precision
     is_zero: bool = False  # to rounding, so that it has no digits to lose
 
 
-@cache
-def _epsilon(dtype: np.dtype[Any]) -> float:
-    return float(np.finfo(dtype).eps)
-
-
-def _gram_solve(fit: _Fit, y: Any) -> Array:
-    block, ndim = as_right_side(y, "x", len(fit.X))
-    if not np.isfinite(Y := block.dense()).all():
-        raise ValueError("x contains NaN or infinity")
-    X = fit.inverse.gram_solve(Y) / fit.weight**2
-    return X[:, 0] if ndim == 1 else X
+def _gram_solve(inverse: Inverse, weight: float, y: Any) -> Array:
+    block, ndim = as_right_side(y, "x", len(inverse.null))
+    check_finite(block, "x")
+    return inverse.gram_solve(block.dense())[:, 0 if ndim == 1 else slice(None)] / weight**2
 
 
 class RecursiveLeastSquares:
@@ -190,44 +135,39 @@ class RecursiveLeastSquares:
         memory.require(64 * (n + 1) ** 2, f"a stream with n = {n}", "use edits on a sparse matrix")
 
         # The history must hold most of the weight, or its conditioning says little.
-        self._block = max(BLOCK, n // BLOCK_SHARE)
-        if self._window:
-            self._block = min(self._block, self._window // 3 + 1)
-        self._step = MIN_HEIGHT  # the most rows that join a history without a window at once
-        if self._decay < 1:
-            self._block = min(self._block, max(int(self._decay / (1 - self._decay)), 1))
-            self._step = min(MIN_HEIGHT, math.ceil(BLOCK_DEPTH / -math.log10(self._decay)))
+        memory_rows = max(self._decay / (1 - self._decay), 1) if self._decay < 1 else np.inf
+        share = self._window // 3 + 1 if self._window else np.inf
+        self._block = int(min(max(BLOCK, n // BLOCK_SHARE), memory_rows, share))
+        # This many rows join the history at once, at most.
+        safe = BLOCK_DEPTH / -math.log10(self._decay) if self._decay < 1 else np.inf
+        self._step = self._block if self._window else math.ceil(min(MIN_HEIGHT, safe))
         # A window or a merge must tell the rows of damp from the others. Otherwise they are the
         # history's first rows, and keep their weight relative to those of an idle column.
         self._keeps_damp_apart = self._window is not None or self._decay == 1
-        self._state = self._empty(PLAIN)
-        # These caches change only the time: each holds what it was computed from.
+        self._state = self._empty(DOUBLE)
+        # These caches change only the time: each begins with what it was computed from.
         self._last_fit: tuple[_State, _Fit] | None = None
-        self._update: _Update | None = None
+        self._update: tuple[History, tuple[int, ...], int, Ranked, Array | float] | None = None
 
-    def _empty(self, types: _Types) -> _State:
+    def _empty(self, values: np.dtype[Any]) -> _State:
         capacity = None if self._window is None else (self._window + 1) // self._block - 1
-        tree = Tree.empty(self._n, math.prod(types.values_shape))
+        tree = Tree.empty(self._n, math.prod(values.shape))
         if self._damp is not None and not self._keeps_damp_apart:
             tree = tree.plus(self._penalty(self._damp, tree))
-        return _State(
-            History(self._decay, capacity, tree), (), 0, 0, 0, types, np.zeros(self._n, int)
-        )
+        return _State(History(self._decay, capacity, tree), values, np.zeros(self._n, int))
 
-    def _accepting(self, types: _Types) -> _State:
-        """Return the state, with its types widened to take rows of these types."""
-        state, own = self._state, self._state.types
-        if not state.seen:
-            return self._empty(types)
-        widened = own._replace(result=np.promote_types(own.result, types.result))
-        return state if widened == own else state._replace(types=widened)
+    def _accepting(self, values: np.dtype[Any]) -> _State:
+        """Return the state, with its type widened to take rows with such values."""
+        state, own = self._state, self._state.values
+        widened = np.dtype((np.promote_types(own.base, values.base), own.shape))
+        return state._replace(values=widened) if state.seen else self._empty(values)
 
     def _checked(self, rows: Any, values: Any) -> tuple[Array, bool, _State]:
         """Return a new block ``[rows, values]``, whether the rows are in single precision, and a
         state that can take them."""
         n, state = self._n, self._state
         is_one_row = type(rows) is np.ndarray and rows.shape == (n,) and isinstance(values, float)
-        if is_one_row and state.seen and rows.dtype == DOUBLE and state.types == PLAIN:
+        if is_one_row and state.seen and rows.dtype == state.values == DOUBLE:
             block = np.empty((1, n + 1))  # the checks below cost more than a small solve
             block[0, :n], block[0, n] = rows, values
             if np.count_nonzero(np.isfinite(block)) > n:
@@ -240,19 +180,16 @@ class RecursiveLeastSquares:
             A, b = A[None], b if b.shape == (1,) else b[None]
         if b.ndim not in (1, 2) or len(b) != len(A) or b.shape[1:] == (0,):
             raise ValueError(f"values must have shape ({len(A)},) or ({len(A)}, p), not {b.shape}")
-        if state.seen and math.prod(b.shape[1:]) != math.prod(state.types.values_shape):
-            expected = (len(A), *state.types.values_shape)
-            raise ValueError(f"values must have shape {expected} as before, not {b.shape}")
-        for name, part in ("rows", A), ("values", b):
-            if not np.isfinite(part).all():
-                raise ValueError(f"{name} contains NaN or infinity")
-        row_type = result = floating(A.dtype, "rows")
-        if type(values) not in (int, float):  # as in NumPy, these keep single precision
-            result = np.promote_types(row_type, floating(b.dtype, "values"))
+        if state.seen and math.prod(b.shape[1:]) != math.prod(own := state.values.shape):
+            raise ValueError(f"values must have shape {(len(A), *own)} as before, not {b.shape}")
+        row_type = floating(A.dtype, "rows")
+        is_weak = type(values) in (int, float)  # as in NumPy, these keep single precision
+        result = row_type if is_weak else np.promote_types(row_type, floating(b.dtype, "values"))
         block = np.column_stack([A, b]).astype(double(result), copy=False)
-        if len(A):
-            state = self._accepting(_Types(result, b.shape[1:]))
-        return block, _epsilon(row_type) > EPS, state
+        if not np.isfinite(block).all():
+            name = "values" if np.isfinite(block[:, :n]).all() else "rows"
+            raise ValueError(f"{name} contains NaN or infinity")
+        return block, row_type != double(row_type), self._accepting(np.dtype((result, b.shape[1:])))
 
     def add(self, rows: Any, values: Any) -> None:
         """Add rows: all of them, or after bad input or an interruption, none.
@@ -273,149 +210,113 @@ class RecursiveLeastSquares:
         2
         """
         block, is_single, state = self._checked(rows, values)
-        history, waiting, height, seen, in_single, types, rounded = state
-        full = self._block
-        if seen < full and not self._window:  # start the history as soon as it can be of use
-            full = min(full, 2 * self._n)
-        if len(block):
-            waiting, height = (*waiting, block), height + len(block)
-            in_single = in_single + len(block) if is_single else 0
+        if not len(block):
+            return
+        history, kind, rounded, seen, in_single, waiting, height = state
+        waiting, height = (*waiting, block), height + len(block)
         if is_single:
-            A = block[:, : self._n]
+            A, numbers = block[:, : self._n], seen + 1 + np.arange(len(block))[:, None]
             is_rounded = (A.round() != A) | (np.abs(A) > LARGEST_WHOLE)
-            numbers = seen + 1 + np.arange(len(A))[:, None]
-            rounded = np.maximum(rounded, (numbers * is_rounded).max(axis=0, initial=0))
+            rounded = np.maximum(rounded, (numbers * is_rounded).max(axis=0))
+        # Without a window, the history starts as soon as it can be of use.
+        full = self._block if seen >= self._block or self._window else min(self._block, 2 * self._n)
         if height >= full:
             joined, height = np.concatenate(waiting), height % full
             whole = joined[: len(joined) - height]
-            step = self._block if self._window else self._step
-            for start in range(0, len(whole), step):
-                history = history.pushed(whole[start : start + step].copy())
+            for start in range(0, len(whole), self._step):
+                history = history.pushed(whole[start : start + self._step].copy())
             waiting = (joined[-height:].copy(),) if height else ()
-        self._state = _State(history, waiting, height, seen + len(block), in_single, types, rounded)
+        seen, in_single = seen + len(block), (in_single + len(block)) * is_single
+        self._state = _State(history, kind, rounded, seen, in_single, waiting, height)
 
-    def _row_epsilon(self) -> float:
-        """Return the machine epsilon of the rows that count, were they stacked by NumPy."""
-        in_single = self._state.in_single
-        return SINGLE_EPS if in_single and in_single >= self.count else EPS
+    def _coarse(self, damp: Any = None) -> tuple[int, ...]:
+        """Return the columns that the rank rule judges at single precision.
 
-    def _cut(self, damp: Any = None) -> _Cut:
-        """Whole numbers are exact in single precision, so its floor is not for their columns."""
-        if self._rcond is not None:
-            return _Cut(self._rcond)
-        state, eps = self._state, self._row_epsilon()
-        if eps == EPS or np.all(sum(each for each in (self._damp, damp) if each is not None)):
-            return _Cut(NOISE * EPS)
-        coarse = tuple(np.flatnonzero(state.rounded > state.seen - self.count).tolist())
-        if len(coarse) == self._n:
-            return _Cut(NOISE * EPS, ENTRY_ROUNDING * eps)
-        return _Cut(NOISE * EPS, NOISE * EPS * bool(coarse), coarse)
+        That takes rows which NumPy would stack as single. Whole numbers are exact even there.
+        """
+        state, dampings = self._state, (each for each in (self._damp, damp) if each is not None)
+        if state.in_single < self.count or self._rcond is not None or np.all(sum(dampings)):
+            return ()
+        return tuple(np.flatnonzero(state.rounded > state.seen - self.count).tolist())
+
+    @property
+    def _cut(self) -> float:
+        return NOISE * EPS if self._rcond is None else self._rcond
+
+    @property
+    def _weight(self) -> float:
+        """The factor by which rows have aged since the history last grew."""
+        return float(self._decay**self._state.height)
 
     def _penalty(self, damp: Array | float, tree: Tree) -> Rows:
         return Rows(np.eye(self._n, sum(tree.shape)) * np.reshape(damp, (-1, 1)), np.zeros(self._n))
 
     def _history_triangle(self) -> Rows:
         """Return the triangle of the history and of ``damp``, weighted as at the history's end."""
-        state = self._state
-        triangle = state.history.triangle()
+        history, age = self._state.history, self._state.seen - self._state.height
         if self._damp is None or not self._keeps_damp_apart:
-            return triangle
-        weight = self._decay ** (state.seen - state.height)
-        return triangle.plus(self._penalty(self._damp, state.history.tree).times(weight))
+            return history.triangle()
+        return history.triangle().plus(
+            self._penalty(self._damp, history.tree).times(self._decay**age)
+        )
 
-    def _oldest_rows(self) -> Array | None:
-        """Return the rows that have left the history but not yet the window, without weights."""
-        history, height = self._state.history, self._state.height
-        if history.dropped is None:
-            return None
-        k = self.count - height - self._block * (len(history.back) + len(history.front))
-        return history.dropped[-k:] if k else None
+    def _with_other_rows(self, triangle: Rows) -> Rows:
+        """Add the rows that count but are not in the history: the newest, and a window's oldest."""
+        history, *_, waiting, height = self._state
+        newest = [(np.concatenate(waiting), -height)] if waiting else []
+        for rows, age in *newest, *history.oldest(self.count - height):
+            triangle = triangle.plus(Rows.of(rows, self._n, self._decay, age))
+        return triangle
 
-    def _with_waiting_rows(self, triangle: Rows) -> Rows:
-        state = self._state
-        if not state.waiting:
-            return triangle
-        rows = Rows.of(np.concatenate(state.waiting), self._n, self._decay)
-        return triangle.times(self._decay**state.height).plus(rows)
-
-    def _aged(self, rows: Array, age: int) -> Array:
-        """Weight consecutive rows, of which the first is ``age`` rows old."""
-        if self._decay == 1:
-            return rows
-        if len(rows) == 1:
-            return rows * self._decay**age
-        return rows * self._decay ** np.arange(age, age - len(rows), -1)[:, None]
-
-    def _column_norms(self, T: Array) -> Array:
-        d = norms(T[:, : self._n])
-        if not d.max() < np.inf:
+    def _ranked(self, triangle: Rows, coarse: tuple[int, ...]) -> Ranked:
+        """Nothing is known once forgetting has taken some column out of the range of doubles."""
+        if not (d := norms(triangle.data[:, : self._n])).max() < np.inf:
             raise ValueError("rows are so large that a column's norm overflows; rescale them")
-        return d
-
-    def _has_underflowed(self, d: Array, support: Array) -> bool:
-        """Tell whether forgetting has taken some column out of the range of doubles."""
-        return self._decay < 1 and bool(support[d < UNDERFLOW].any())
-
-    def _start_update(self, cut: _Cut) -> _Update:
-        state, (rcond, floor, _) = self._state, cut
-        T, support, idle = self._history_triangle()
-        d = self._column_norms(T)
-        inverse, known = invert(T, d * cut.units(self._n), rcond, floor)
-        max_growth = clearance(known.scaled_norm, self._n, rcond, floor) / GAP
-        if self._has_underflowed(d, support):
-            max_growth = 0.0
-        rounding = max(min(rcond, NOISE * EPS), floor)
-        base = _Base(state.history, cut, fill_zeros(d), known, max_growth, rounding, idle)
-        return _Update(base, inverse, 1.0, known.largest_dropped)
+        units = np.where(np.isin(range(self._n), coarse), COARSENESS, 1.0) if coarse else 1.0
+        known = ranked(triangle.data, d, self._cut, units)
+        has_underflowed = self._decay < 1 and triangle.support[d < UNDERFLOW].any()
+        return known._replace(growth=np.inf) if has_underflowed else known
 
     def _fit_by_update(self) -> _Fit | None:
         """Solve in O(n²) a row, unless the history's rank and conditioning do not suffice."""
-        state, update, n = self._state, self._update, self._n
-        eps, cut = self._row_epsilon(), self._cut()
-        if not (update and update.base.history is state.history and update.base.cut == cut):
-            update = self._start_update(cut)
-        for rows in state.waiting[update.pieces :]:
-            update = update.plus(self._aged(rows, -1 - update.height))
-        self._update = update
-        if self._window and (oldest := self._oldest_rows()) is not None:
-            update = update.plus(self._aged(oldest, self.count - state.height - 1))
+        (history, values, _, _, _, waiting, height), coarse = self._state, self._coarse()
+        if not (self._update and self._update[0] is history and self._update[1] == coarse):
+            triangle = self._history_triangle()
+            self._update = history, coarse, 0, self._ranked(triangle, coarse), triangle.idle
+        _, _, done, known, idle = self._update
+        age = sum(map(len, waiting[done:])) - height
+        for rows in waiting[done:]:
+            known = known.plus(aged(rows, self._decay, age := age - len(rows)))
+        self._update = history, coarse, len(waiting), known, idle
+        for rows, age in history.oldest(self.count - height):
+            known = known.plus(aged(rows, self._decay, age))
 
-        base, inverse, growth, null_residual, _, _ = update
-        if not (growth < base.max_growth and null_residual <= base.max_null_residual):
+        is_clear = GAP * known.growth < clearance(known.rule_norm, self._n, self._cut)
+        if not (is_clear and known.null_residual <= min(self._cut, NOISE * EPS)):
             return None
-        X, T, known = inverse.solve(), inverse.T, base.known
-        error = (ROUNDOFF + null_residual) * growth * known.error(X, T[n, n:])
-        if not error <= NEGLIGIBLE:
-            is_stale = (np.abs(T.diagonal()[:n]) > MARGIN * known.pivots).any()
-            if is_stale or not error <= eps**0.5:
+        X, unit = known.inverse.solve(), COARSENESS if coarse else 1.0
+        if not (error := (ROUNDOFF + unit * known.null_residual) * known.error(X)) <= NEGLIGIBLE:
+            is_stale = (np.abs(known.inverse.T.diagonal()[:-1]) > MARGIN * known.pivots).any()
+            if is_stale or not error <= float(np.finfo("f4" if coarse else values.base).eps) ** 0.5:
                 return None  # the estimate may be far too high
-        return _Fit(X, error, inverse, base.idle, self._decay**state.height)
+        return _Fit(X, error, known.inverse, idle)
 
     @np.errstate(over="ignore", invalid="ignore")  # an overflow shows in the solution or its error
     def _fit_afresh(self, damp: Array | float | None = None) -> _Fit:
-        n, (rcond, floor, _) = self._n, (cut := self._cut(damp))
-        triangle = self._with_waiting_rows(self._history_triangle())
-        if (oldest := self._oldest_rows()) is not None:
-            weight = self._decay ** (self.count - len(oldest))
-            triangle = triangle.plus(Rows.of(oldest, n, self._decay).times(weight))
+        triangle, coarse = self._with_other_rows(self._history_triangle()), self._coarse(damp)
         if damp is not None:
-            triangle = triangle.plus(self._penalty(damp, self._state.history.tree))
-        T, support, idle = triangle
-        d = self._column_norms(T)
-
-        inverse, known = invert(T, d * cut.units(n), rcond, floor)
-        X = inverse.solve()
-        error = ROUNDOFF * known.error(X, inverse.T[n, n:])
-        if not error < EPS**0.5:
-            error = min(componentwise_error(T, support, inverse, X), error)
-        has_gap = not floor or GAP * known.largest_dropped * known.scaled_norm < 1
-        if self._has_underflowed(d, support):
-            error = np.inf
-        elif largest(norms(T[:n, n:])) <= NOISE * EPS * support.min(where=d > 0, initial=np.inf):
-            return _Fit(X, error, inverse, idle, has_gap=has_gap, is_zero=True)
-        if self._decay < 1 and not error < 1:
-            X = solve_excited(T, d, rcond, ENTRY_ROUNDING * SINGLE_EPS if floor else 0.0)
-        return _Fit(X, error, inverse, idle, has_gap=has_gap)
+            triangle = triangle.plus(self._penalty(damp / self._weight, self._state.history.tree))
+        (T, support, idle), known = triangle, self._ranked(triangle, coarse)
+        X, d, is_in_range = known.inverse.solve(), known.column_norms, known.growth < np.inf
+        error = ROUNDOFF * known.error(X) if is_in_range else np.inf
+        if is_in_range and not error < EPS**0.5:
+            error = min(componentwise_error(T, support, known.inverse, X), error)
+        rounding = NOISE * EPS * support.min(where=d > 0, initial=np.inf)
+        is_zero = is_in_range and largest(norms(T[:-1, self._n :])) <= rounding
+        if self._decay < 1 and not (error < 1 or is_zero):
+            X = solve_excited(T, d, self._cut * (COARSENESS if coarse else 1))
+        has_gap = not coarse or GAP * known.null_residual * known.rule_norm < 1
+        return _Fit(X, error, known.inverse, idle, has_gap, is_zero)
 
     def _fit(self) -> _Fit:
         if self._last_fit is None or self._last_fit[0] is not self._state:
@@ -445,20 +346,18 @@ class RecursiveLeastSquares:
         >>> stream.solve(damp=2**0.5).x.round(12)
         array([1., 1.])
         """
-        n, (dtype, values_shape) = self._n, self._state.types
-        damp = None if damp is None else as_damping(damp, n)
+        values, damp = self._state.values, None if damp is None else as_damping(damp, self._n)
         fit = self._fit() if damp is None else self._fit_afresh(damp)
-        x, rank = fit.X if values_shape else fit.X[:, 0], n - fit.inverse.null.shape[1]
-        error, is_finite = max(fit.error, _epsilon(dtype)), True
-        if dtype == x.dtype and error < np.inf:
-            x = x.copy()
-        else:
-            with np.errstate(over="ignore"):
-                x = x.astype(dtype)
-            is_finite = bool(np.isfinite(x).all())
-        solution = Solution(x, error, 0, rank, METHOD, is_finite)
+        with np.errstate(over="ignore"):
+            x = (fit.X if values.shape else fit.X[:, 0]).astype(values.base)
+        error, rank = (
+            max(fit.error, float(np.finfo(x.dtype).eps)),
+            len(x) - fit.inverse.null.shape[1],
+        )
+        is_finite = np.count_nonzero(np.isfinite(x)) == x.size
+        solution = Solution(x, error, 0, rank, "QR of the stream's rows", bool(is_finite))
         if not is_finite:
-            raise ConvergenceError(f"the solution overflows {dtype}; rescale the data", solution)
+            raise ConvergenceError(f"the solution overflows {x.dtype}; rescale the data", solution)
         if not fit.has_gap:
             warn(
                 f"the rank of {rank} is uncertain: the singular values have no gap where the "
@@ -498,8 +397,8 @@ class RecursiveLeastSquares:
         3.0
         """
         fit = self._fit()
-        result = fit.weight * np.hypot(np.abs(fit.inverse.T[-1, self._n :]), fit.idle)
-        return result if self._state.types.values_shape else float(result[0])
+        result = self._weight * np.hypot(np.abs(fit.inverse.T[-1, self._n :]), fit.idle)
+        return result if self._state.values.shape else float(result[0])
 
     @property
     def gram_inverse(self) -> LinearOperator:
@@ -512,8 +411,10 @@ class RecursiveLeastSquares:
         >>> (stream.gram_inverse @ [1]).round(12)
         array([0.5])
         """
-        fit = self._fit()
-        return HermitianOperator(partial(_gram_solve, fit), self._n, fit.inverse.T.dtype)
+        inverse = self._fit().inverse
+        return HermitianOperator(
+            partial(_gram_solve, inverse, self._weight), self._n, inverse.T.dtype
+        )
 
     def merge(self, other: RecursiveLeastSquares) -> None:
         """Add the rows of another stream, but not its ``damp``.
@@ -537,17 +438,17 @@ class RecursiveLeastSquares:
         if any(each._window or each._decay != 1 for each in (self, other)):
             raise ValueError("merge needs streams without a window or forgetting")
         theirs = other._state
-        widths = {math.prod(each.types.values_shape) for each in (self._state, theirs) if each.seen}
+        widths = {math.prod(each.values.shape) for each in (self._state, theirs) if each.seen}
         if other._n != self._n or len(widths) > 1:
             raise ValueError("other must have the same n, and as many right-hand sides")
         if theirs.seen:
-            state = self._accepting(theirs.types)
-            tree = state.history.tree.plus(other._with_waiting_rows(theirs.history.triangle()))
-            history = state.history._replace(tree=tree)
-            seen, in_single = state.seen + theirs.seen, state.in_single + theirs.in_single
-            rounded = np.maximum(state.rounded, theirs.rounded)
+            state = self._accepting(theirs.values)
+            tree = state.history.tree.plus(other._with_other_rows(theirs.history.triangle()))
             self._state = state._replace(
-                history=history, seen=seen, in_single=in_single, rounded=rounded
+                history=state.history._replace(tree=tree),
+                rounded=np.maximum(state.rounded, theirs.rounded),
+                seen=state.seen + theirs.seen,
+                in_single=state.in_single + theirs.in_single,
             )
 
     def save(self, path: Any) -> None:
@@ -564,17 +465,9 @@ class RecursiveLeastSquares:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     RecursiveLeastSquares(2).save(folder + "/stream.npz")
         """
-        n, (history, waiting, _, seen, in_single, types, rounded) = self._n, self._state
-        (T, support, idle), blocks = history.triangle(), waiting
-        if self._window:  # its rows are saved, and no triangle
-            T, support, idle = Rows.zeros(*history.tree.shape)
-            oldest = [] if (rows := self._oldest_rows()) is None else [rows]
-            blocks = (
-                *oldest,
-                *(block for block, _ in history.front[::-1]),
-                *history.back,
-                *waiting,
-            )
+        n, (history, values, rounded, seen, in_single, waiting, _) = self._n, self._state
+        # Of a window, the rows are saved and no triangle.
+        T, support, idle = Rows.zeros(*history.tree.shape) if self._window else history.triangle()
         storage.save(
             path,
             "RecursiveLeastSquares",
@@ -586,12 +479,12 @@ class RecursiveLeastSquares:
             support=support,
             idle=np.zeros(T.shape[1] - n) + idle,
             depths=np.zeros(n) + np.nan_to_num(history.depths, nan=-1),
-            rows=np.concatenate([T[:0], *blocks]),
+            rows=np.concatenate([T[:0], *history.blocks, *waiting])[-self.count :],
             seen=seen,
             in_single=in_single,
             rounded=rounded,
-            dtype=types.result.name,
-            flat=not types.values_shape,
+            dtype=values.base.name,
+            flat=not values.shape,
         )
 
     @classmethod
@@ -625,14 +518,13 @@ class RecursiveLeastSquares:
                 raise ValueError("its arrays do not fit each other")
             rcond = None if rcond < 0 else rcond
             stream = cls(n, window=window or None, forgetting=forgetting, damp=damp, rcond=rcond)
-            state = stream._empty(_Types(floating(dtype, "dtype"), () if flat else (p,)))
-            tree = state.history.tree
-            tree = Tree((Rows(np.asfortranarray(T), support, idle), *tree.levels[1:]))
+            state = stream._empty(np.dtype((floating(dtype, "dtype"), () if flat else (p,))))
+            tree = Tree((Rows(np.asfortranarray(T), support, idle), *state.history.tree.levels[1:]))
             history = state.history._replace(tree=tree, depths=np.where(depths < 0, np.nan, depths))
             stream._state = state._replace(history=history, seen=seen - len(rows))
             stream.add(rows[:, :n], rows[:, n:])
             stream._state = stream._state._replace(
-                in_single=in_single, types=state.types, rounded=rounded
+                values=state.values, rounded=rounded, in_single=in_single
             )
         return stream
 

@@ -8,7 +8,7 @@ Further rows can join that triangle in O(n²) each, as long as they leave the nu
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -82,8 +82,7 @@ class Inverse(NamedTuple):
         return X
 
     def solve(self) -> Array:
-        n = len(self.null)
-        return self.project(self.substitute(self.T[:n, n:]))
+        return self.project(self.substitute(self.T[: len(self.null), len(self.null) :]))
 
     def gram_solve(self, Y: Array) -> Array:
         """Return ``(AᴴA)⁺ Y``."""
@@ -98,64 +97,77 @@ class Inverse(NamedTuple):
         return vector_norm(x)
 
 
-@dataclass(frozen=True)
-class Conditioning:
-    """What the rank rule found. The norms remain upper bounds as rows are added."""
+class Ranked(NamedTuple):
+    """A triangle under the rank rule. Its norms remain upper bounds as rows are added."""
 
+    inverse: Inverse
     column_norms: Array
+    sizes: Array  # the same, with no zeros
     pivots: Array  # the sizes of the diagonal entries
     norm: float  # ‖A⁺‖
-    scaled_norm: float  # ‖(A D⁻¹)⁺‖
+    scaled_norm: float  # the same for columns of norm 1
+    rule_norm: float  # ‖(A D⁻¹)⁺‖
     dropped: Array  # the vectors D⁻¹V
-    largest_dropped: float = 0.0  # singular value of A D⁻¹
-    tilt: float = 0.0  # ‖D N‖ for the null basis N, whose errors grow with the columns it involves
+    tilt: float  # the size of A's columns in the null basis, whose errors grow with that
+    null_residual: float  # a bound on the singular values that were dropped
+    growth: float = 1.0  # a bound on the factor by which added rows have raised a column's norm
 
-    def error(self, X: Array, residuals: Array) -> float:
+    def plus(self, rows: Array) -> Ranked:
+        """Add rows in O(n²) each, and note how far they may have moved the rank."""
+        (T, null), A, residual = self.inverse, rows[:, : len(self.sizes)], self.null_residual
+        growth = math.hypot(self.growth, vector_norm((A / self.sizes).ravel()))
+        if null.size:
+            residual = math.hypot(residual, largest(norms(A @ self.dropped)))
+            growth = np.inf if A[:, self.column_norms == 0].any() else growth
+        return Ranked(Inverse(qr_add_rows(T, rows), null), *self[1:-2], residual, growth)
+
+    def error(self, X: Array) -> float:
         """Return ``κ + κ²ρ`` in its column-scaled form: the error in units of the roundoff."""
         worst = self.tilt
-        for j, residual in enumerate(residuals.tolist()):
-            size = vector_norm(x := X[:, j])
-            if not size < np.inf:
+        for j, residual in enumerate(self.inverse.T[-1, len(X) :].tolist()):
+            if not (size := vector_norm(X[:, j])) < np.inf:
                 return np.inf
-            absolute = vector_norm(self.column_norms * x) + self.scaled_norm * abs(residual)
-            if size:
-                worst = max(worst, (absolute + UNDERFLOW) / size)
-        return self.norm * worst
+            absolute = vector_norm(self.column_norms * X[:, j]) + self.scaled_norm * abs(residual)
+            worst = max(worst, (absolute + UNDERFLOW) / (size or np.inf))
+        return self.norm * worst * self.growth
 
 
-def clearance(scaled_norm: float, n: int, rcond: float, floor: float) -> float:
-    """Return the factor by which the singular value ``1 / scaled_norm`` surely exceeds the cut."""
-    return 1 / (MARGIN * max(rcond * n**0.5, floor) * scaled_norm + TINY)
+def clearance(rule_norm: float, n: int, rcond: float) -> float:
+    """Return the factor by which the singular value ``1 / rule_norm`` surely exceeds the cut."""
+    return 1 / (MARGIN * rcond * n**0.5 * rule_norm + TINY)
 
 
 @np.errstate(over="ignore", invalid="ignore")  # an overflow shows in the solution or its error
-def invert(T: Array, d: Array, rcond: float, floor: float) -> tuple[Inverse, Conditioning]:
-    """Apply the rank rule for the column scales ``d``. Only a rank in doubt takes an SVD."""
-    n, scales, pivots = len(d), fill_zeros(d), np.abs(T.diagonal()[:-1])
+def ranked(T: Array, d: Array, rcond: float, units: Array | float = 1.0) -> Ranked:
+    """Apply the rank rule for the scales ``d · units``. Only a rank in doubt takes an SVD."""
+    n, scales, is_regular = len(d), fill_zeros(d) * units, T.diagonal()[:-1].all()
     inverse = Inverse(T, np.zeros((n, 0)))
-    if not pivots.all():
-        floor = max(floor, EPS)  # an exact dependence counts even if rcond is 0
-    else:
-        scaled_norm = inverse.norm(lambda X: d[:, None] * X)
-        if clearance(scaled_norm, n, rcond, floor) > 1:
-            norm = inverse.norm(inverse.project)
-            return inverse, Conditioning(d, pivots, norm, scaled_norm, inverse.null)
-
-    _, sigma, Vh = np.linalg.svd(T[:n, :n] / scales)
-    rank = np.count_nonzero(kept(sigma, rcond, floor))
-    least, largest_dropped = sigma[rank - 1] if rank else np.inf, largest(sigma[rank:])
-    dropped = null = adjoint(Vh[rank:]) / scales[:, None]
-    if rank < n:
-        constraints = Vh[rank:]
-        if rank and largest_dropped <= EPS**0.5 * least:  # then both bases span one space
-            null = _null_vectors(T[:, :n], scales, constraints)
+    dropped, residual = inverse.null, 0.0
+    rule_norm = inverse.norm(lambda X: scales[:, None] * X) if is_regular else np.inf
+    if not clearance(rule_norm, n, rcond) > 1:
+        _, sigma, Vh = np.linalg.svd(T[:n, :n] / scales)
+        # An exact dependence counts even if rcond is 0.
+        rank = np.count_nonzero(kept(sigma, rcond, 0.0 if is_regular else EPS))
+        rule_norm, residual = 1 / float(sigma[rank - 1]) if rank else 0.0, largest(sigma[rank:])
+        dropped = null = adjoint(constraints := Vh[rank:]) / scales[:, None]
+        if 0 < rank < n and residual * rule_norm <= EPS**0.5:  # then both bases span one space
+            null = _null_vectors(T[:, :n], fill_zeros(d), constraints)
             constraints = adjoint(orthonormalize(scales[:, None] * null))
-        inverse = Inverse(with_constraints(T, constraints * scales), graded_basis(null))
-    norm = inverse.norm(inverse.project) if rank else 0.0
-    tilt = largest(norms(d[:, None] * inverse.null))
-    pivots = np.abs(inverse.T.diagonal()[:-1])
-    known = Conditioning(d, pivots, norm, 1 / float(least), dropped, largest_dropped, tilt)
-    return inverse, known
+        if rank < n:
+            rows = constraints * scales / np.min(units)
+            inverse = Inverse(with_constraints(T, rows), graded_basis(null))
+    return Ranked(
+        inverse,
+        column_norms=d,
+        sizes=fill_zeros(d),
+        pivots=np.abs(inverse.T.diagonal()[:-1]),
+        norm=inverse.norm(inverse.project),
+        scaled_norm=rule_norm if np.all(units == 1) else inverse.norm(lambda X: d[:, None] * X),
+        rule_norm=rule_norm,
+        dropped=dropped,
+        tilt=largest(norms(d[:, None] * inverse.null)),
+        null_residual=residual,
+    )
 
 
 def _null_vectors(R: Array, scales: Array, Vh: Array) -> Array:
@@ -170,16 +182,15 @@ def _null_vectors(R: Array, scales: Array, Vh: Array) -> Array:
     return Inverse(T, np.zeros((n, 0))).solve()
 
 
-def solve_excited(T: Array, d: Array, rcond: float, floor: float) -> Array:
+def solve_excited(T: Array, d: Array, rcond: float) -> Array:
     """Solve without the directions whose loss of excitation lets rounding errors swamp them.
 
     These are the singular values below √ε, and the columns so small that their projections on the
     largest column underflow.
     """
     is_excited = d * (d / fill_zeros(d).max()) > UNDERFLOW
-    T = T.copy(order="F")
-    T[:, : len(d)] *= is_excited
-    return invert(T, d * is_excited, max(rcond, EPS**0.5), floor)[0].solve()
+    T = np.asfortranarray(T * np.pad(is_excited, (0, T.shape[1] - len(d)), constant_values=True))
+    return ranked(T, d * is_excited, max(rcond, EPS**0.5)).inverse.solve()
 
 
 def with_constraints(T: Array, rows: Array) -> Array:

@@ -7,7 +7,8 @@ norms. Rows are only ever added to a triangle, so nothing cancels.
 Rows arrive in blocks. The window is a queue made of two stacks. New blocks go on the back, which
 has one triangle. When the front runs out, the back is turned over, and each of its blocks notes
 the triangle of itself and those that came after it. Each row thus enters a triangle twice, and a
-row that has left has never touched anything that is still in use.
+row that has left has never touched anything that is still in use. A window ends inside a block that
+has left, whose remaining rows each solve adds.
 
 Nothing here changes once it is made: each step returns a new object.
 """
@@ -15,6 +16,7 @@ Nothing here changes once it is made: each step returns a new object.
 from __future__ import annotations
 
 from functools import reduce
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +37,13 @@ NEGLIGIBLE_DEPTH, LIFTED_DEPTH, MAX_DEPTH = 20, 70, 90
 BLOCK_DEPTH = 10
 
 
+def aged(rows: Array, decay: float, age: int) -> Array:
+    """Weight consecutive rows, of which the last is ``age`` rows old."""
+    return (
+        rows if decay == 1 else rows * decay ** np.arange(age + len(rows) - 1, age - 1, -1)[:, None]
+    )
+
+
 class Rows(NamedTuple):
     """Weighted rows of ``[A, B]``, or their triangle."""
 
@@ -51,14 +60,12 @@ class Rows(NamedTuple):
         return cls(np.zeros((n + 1, n + p), order="F"), np.zeros(n))
 
     @classmethod
-    def of(cls, data: Array, n: int, decay: float = 1.0) -> Rows:
-        """Weight the row that is k rows from the end by ``decay ** k``."""
-        weighted = data if decay == 1 else data * decay ** np.arange(len(data))[::-1, None]
+    def of(cls, data: Array, n: int, decay: float = 1.0, age: int = 0) -> Rows:
+        """Weight consecutive rows, of which the last is ``age`` rows old."""
+        weighted, pattern = aged(data, decay, age), data[:, :n] != 0
         peaks = np.abs(weighted[:, n:]).max(axis=1, keepdims=True, initial=TINY)
-        pattern = data[:, :n] != 0
         support = (pattern * peaks).max(axis=0, initial=0) * len(data) ** 0.5
-        live = pattern.any(axis=1)
-        if live.all():
+        if (live := pattern.any(axis=1)).all():
             return cls(weighted, support)
         return cls(weighted * live[:, None], support, norms(weighted[~live, n:]))
 
@@ -141,9 +148,9 @@ class History(NamedTuple):
     decay: float
     capacity: int | None  # the most blocks that the triangle may cover, which are equally tall
     tree: Tree  # of the back
-    back: tuple[Array, ...] = ()
-    front: tuple[tuple[Array, Rows], ...] = ()
-    dropped: Array | None = None  # the last two blocks to leave; a window ends inside one
+    back: int = 0  # the number of its blocks
+    front: tuple[Rows, ...] = ()  # the triangle of its newest block, of the two newest, and so on
+    blocks: tuple[Array, ...] = ()  # those of both stacks, after the last two that have left
     depths: Array | float = np.nan  # NaN for a column that has always been zero
 
     def pushed(self, block: Array) -> History:
@@ -152,14 +159,10 @@ class History(NamedTuple):
         new = self._replace(tree=self.tree.plus(rows, self.decay ** len(block)))
         if self.capacity is None:
             return new if self.decay == 1 else new._keeping_idle_columns(block)
-        new = new._replace(back=(*self.back, block))
-        if len(new.back) + len(new.front) <= self.capacity:
+        new = new._replace(back=self.back + 1, blocks=(*self.blocks, block)[-self.capacity - 2 :])
+        if new.back + len(new.front) <= self.capacity:
             return new
-        new = new if new.front else new._turned_over()
-        dropped = new.front[-1][0]
-        if self.dropped is not None:
-            dropped = np.concatenate([self.dropped[-len(block) :], dropped])
-        return new._replace(front=new.front[:-1], dropped=dropped)
+        return new._replace(front=new.front[:-1]) if new.front else new._turned_over()
 
     def _keeping_idle_columns(self, block: Array) -> History:
         """Note which columns the newest block excites, and save the others from underflow."""
@@ -175,17 +178,25 @@ class History(NamedTuple):
         return self._replace(tree=tree, depths=depths - decades)
 
     def _turned_over(self) -> History:
-        later = empty = Tree.empty(*self.tree.shape)
-        front = []
-        for age, block in enumerate(reversed(self.back)):
-            rows = Rows.of(block, empty.shape[0], self.decay)
-            later = later.plus(rows.times(self.decay ** (age * len(block))))
-            front.append((block, later.total()))
-        return self._replace(tree=empty, back=(), front=tuple(front))
+        """Move the back to the front, without its oldest block."""
+        empty = Tree.empty(*self.tree.shape)
+        rows = (
+            Rows.of(block, empty.shape[0], self.decay).times(self.decay ** (k * len(block)))
+            for k, block in enumerate(self.blocks[: -self.back : -1])
+        )
+        front = tuple(map(Tree.total, accumulate(rows, Tree.plus, initial=empty)))[1:]
+        return self._replace(tree=empty, back=0, front=front)
 
     def triangle(self) -> Rows:
         if not self.front:
             return self.tree.total()
-        block, older = self.front[-1]
-        older = older.times(self.decay ** (len(self.back) * len(block)))
+        older = self.front[-1].times(self.decay ** (self.back * len(self.blocks[0])))
         return self.tree.total().plus(older) if self.back else older
+
+    def oldest(self, count: int) -> list[tuple[Array, int]]:
+        """Return those of the last ``count`` rows that the triangle has lost, with their age."""
+        covered = (self.back + len(self.front)) * len(self.blocks[0]) if self.blocks else count
+        if count <= covered:
+            return []
+        lost = self.blocks[: len(self.blocks) - self.back - len(self.front)]
+        return [(np.concatenate(lost)[covered - count :], covered)]

@@ -9,7 +9,7 @@ import numpy as np
 from .._core import NOISE
 from .._matrices.base import blocks
 from .._matrices.passes import MIN_HEIGHT
-from .._stream.triangles import invert, with_constraints
+from .._stream.triangles import ranked, with_constraints
 from .._stream.window import Rows, Tree
 from .._support.linalg import EPS, Array, norms
 from ._data import Design, find_shift, rounded, rule_scales, shifted
@@ -51,7 +51,7 @@ class Running:
         if self.ridge:  # the rank is full, however coarsely the entries were rounded
             T = with_constraints(T, self.ridge**0.5 * np.eye(n))
         d = np.hypot(rule_scales(sizes, offsets, self.coarse & (not self.ridge)), self.ridge**0.5)
-        coef = invert(T, d, NOISE * EPS, 0.0)[0].solve()
+        coef = ranked(T, d, NOISE * EPS).inverse.solve()
         level = np.zeros(coef.shape[1])
         if k:
             level = (whole[0, 1 + n :] - whole[0, 1 : 1 + n] @ coef) / whole[0, 0]
