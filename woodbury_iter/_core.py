@@ -1,11 +1,18 @@
 """What the applications may use of the core."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
 from ._backends.base import AtASolver, problem_of
 from ._backends.factorize import factorize
 from ._backends.iterative import LSQR
 from ._backends.sparse import SparseQR
 from ._factors.krylov import conjugate_gradients, golub_kahan
 from ._factors.rank_rule import COARSENESS, ENTRY_ROUNDING, GAP, NOISE, kept, noise_level
+from ._matrices.base import Matrix
+from ._matrices.stacked import WithDamping
 from ._operators import HermitianOperator, MatrixOperator
 from ._pseudoinverse import (
     SEED,
@@ -15,28 +22,23 @@ from ._pseudoinverse import (
     pseudoinverse_like,
     resolve,
 )
-from ._solve import editing, quantities
+from ._solve import editing
 from ._solve.candidates import Batches, Candidates
 from ._solve.editing import _as_rows, appended, centered, deleted, replaced, scaled
 from ._solve.given import new_problem
 from ._solve.leverage import squares, whitener
 from ._solve.plan import FREE, SOLVES
 from ._solve.problem import Problem, Step
-from ._solve.quantities import GRAM, apply, find_rank, first_factor
-from ._solve.solve import FORWARD, known_rank, solve
-from ._solve.watch import Request
+from ._solve.quantities import apply, find_rank, first_factor, null_vectors, variances
+from ._solve.solve import FORWARD
 
 __all__ = [
     "COARSENESS",
     "ENTRY_ROUNDING",
     "FORWARD",
-    "FREE",
     "GAP",
-    "GRAM",
     "LSQR",
     "NOISE",
-    "SEED",
-    "SOLVES",
     "AtASolver",
     "Batches",
     "Candidates",
@@ -44,9 +46,7 @@ __all__ = [
     "MatrixOperator",
     "Problem",
     "PseudoinverseUpdate",
-    "Request",
     "SparseQR",
-    "Step",
     "_as_rows",
     "appended",
     "apply",
@@ -57,20 +57,43 @@ __all__ = [
     "editing",
     "factorize",
     "find_rank",
-    "first_factor",
     "golub_kahan",
     "kept",
-    "known_rank",
     "lstsq",
-    "new_problem",
     "noise_level",
+    "null_vectors",
     "problem_of",
+    "problem_on",
     "pseudoinverse_like",
-    "quantities",
     "replaced",
     "resolve",
     "scaled",
-    "solve",
     "squares",
+    "variances",
     "whitener",
 ]
+
+
+def problem_on(
+    backend: Callable[[Any], Any], X: Matrix, damp: float | None, plain: Callable[[Matrix], Any]
+) -> Problem:
+    """Return the problem of a checked ``X`` that will be changed and solved many times.
+
+    A user's backend gets the ``plain`` form of ``X`` with the rows of damping, since it may need
+    full rank. Its factor then serves for ``X`` with ``damp``.
+    """
+    if backend is factorize:
+        # A factor that is no larger than the data also serves the changes and diagnostics.
+        choice = FREE._replace(iterates=False) if X.shape[1] ** 2 <= X.entries else FREE
+        return new_problem(X, X.dtype, choice, damp=damp, solves=1 if damp else SOLVES, seed=SEED)
+    system = X if damp is None else WithDamping(X, damp)
+    if not isinstance(solver := backend(plain(system)), AtASolver):
+        raise TypeError(f"backend must return an AtASolver, not {type(solver).__name__}")
+    if (stacked := resolve(solver)[0]).matrix.shape != system.shape:
+        raise ValueError("backend must return a solver whose A is the matrix that it was given")
+    if damp is None:
+        return stacked
+    built, inherited = first_factor(stacked), None
+    if built and built.method.is_inherited and not built.factor.is_adjoint:
+        inherited = Step(built.method, partial(replace, built))
+    return Problem(X, stacked.plan, stacked.dtype, damp, inherited)

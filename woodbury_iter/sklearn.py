@@ -1,7 +1,6 @@
 """A scikit-learn estimator over `woodbury_iter.regression.fit`. It needs the extra ``sklearn``."""
 
 from copy import copy
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -35,15 +34,9 @@ SMALL, AFFORDABLE, SPARSE_FLOPS = 256, 2048, 1e10
 SUMS = 1e8
 
 
-def _suits_triangle(X: Matrix) -> bool:
-    m, n = X.shape
-    dear = isinstance(X.split()[0][0], Sparse) and m * n * n > SPARSE_FLOPS
-    return n <= SMALL or (n <= min(m, AFFORDABLE) and not dear)
-
-
-def _suits_sums(X: Matrix) -> bool:
-    (m, n), lead = X.shape, X.split()[0][0]
-    return isinstance(lead, Sparse) and m >= n and min(lead.gram_products, n * n) <= SUMS
+def _suits_triangle(X: Matrix, m: int) -> bool:
+    n, is_sparse = X.shape[1], isinstance(X.split()[0][0], Sparse)
+    return n <= SMALL or (n <= min(m, AFFORDABLE) and not (is_sparse and m * n * n > SPARSE_FLOPS))
 
 
 def _extended(state: Model | Accumulator, *rows: Any) -> Model | Accumulator:
@@ -53,15 +46,19 @@ def _extended(state: Model | Accumulator, *rows: Any) -> Model | Accumulator:
     return state
 
 
-def _with_types(X: Any, array: Any) -> Any:
-    """Prefer a frame to scikit-learn's array of it, which has lost the types of its columns."""
-    columns = frames.columns(X)
-    return (
-        X
-        if columns
-        and all(column.dtype != object for _, column in columns if hasattr(column, "dtype"))
-        else array
-    )
+def _compacted(models: list[Model], more: int, ridge: float, intercept: bool) -> Any:
+    """Trade the models' rows for a triangle or for sums, if that pays once ``more`` have come."""
+    data, Y = models[0]._data, np.column_stack([each._data.y for each in models])
+    X, m, n = data.raw, len(Y) + more, data.raw.shape[1]
+    if _suits_triangle(X, m):
+        return Running.of(
+            Design(X, None, None, data.single, data.missing), Y, data.weights, intercept
+        )
+    if isinstance(X := X.split()[0][0], Sparse) and m >= n and min(X.gram_products, n * n) <= SUMS:
+        rows = data.raw.sparse().astype(np.float32 if data.single.all() else float)
+        empty = Accumulator(ridge=ridge, intercept=intercept)
+        return [_extended(empty, rows, y, data.weights) for y in Y.T]
+    return models
 
 
 class WoodburyRegressor(RegressorMixin, BaseEstimator):
@@ -98,8 +95,7 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         self.fit_intercept = fit_intercept
 
     def _validated(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> tuple[Any, Any, Array]:
-        refuse_huge(X, "X")
-        for name, value in ("y", y), ("sample_weight", sample_weight):
+        for name, value in ("X", X), ("y", y), ("sample_weight", sample_weight):
             refuse_huge(value, name)
             frames.check_aligned(value, name, frames.index_of(X))
         X, y = frames.computed(X, "X"), frames.plain(y, "y")
@@ -116,31 +112,20 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         if np.isscalar(sample_weight):
             sample_weight = np.full(len(y), sample_weight)
         weights = as_weights(sample_weight, len(y), "sample_weight")
-        return _with_types(X, array), y.astype(floating(y.dtype, "y")), weights
+        # A frame is preferred to scikit-learn's array of it, which has lost its columns' types.
+        types = [getattr(column, "dtype", None) for _, column in frames.columns(X) or ()]
+        is_typed = types and not any(each == np.object_ for each in types)
+        return X if is_typed else array, y.astype(floating(y.dtype, "y")), weights
 
     def _keep(self, state: Any, flat: bool, dtype: np.dtype[Any]) -> Self:
-        """Adopt a triangle, or an accumulator or a model for each target.
-
-        Models hold their rows, and give way to one of the others as soon as that can be afforded.
-        """
+        """Adopt a triangle, or an accumulator or a model for each target."""
         if isinstance(state, Running):
-            coef, level = state.solve()
+            coef, level = state.solve(self._options[0])
         else:
             fits = [each if isinstance(each, Model) else each.solve() for each in state]
             coef, level = np.array([f.coef for f in fits]), np.array([f.intercept for f in fits])
-        if isinstance(state, list) and isinstance(state[0], Model):
-            data, Y = state[0]._data, np.column_stack([each._data.y for each in state])
-            if _suits_triangle(data.raw):
-                X = Design(data.raw, None, None, data.single, data.missing)
-                state = Running(X, Y, data.weights, *self._options)
-            elif _suits_sums(data.raw):
-                empty = Accumulator(ridge=self._options[0], intercept=self._options[1])
-                rows = data.raw.sparse().astype(np.float32 if data.single.all() else float)
-                state = [_extended(empty, rows, y, data.weights) for y in Y.T]
-        self._state, coef = state, coef.astype(dtype)
-        self.coef_, self.intercept_ = (
-            (coef[0], float(level[0])) if flat else (coef, level.astype(coef.dtype))
-        )
+        self._state, self.coef_ = state, (coef[0] if flat else coef).astype(dtype)
+        self.intercept_ = float(level[0]) if flat else level.astype(dtype)
         return self
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -173,9 +158,13 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         fresh = copy(self)  # a failure must leave this estimator as it was
         X, y, weights = fresh._validated(X, y, sample_weight, reset=True)
         design, Y, fresh._options = as_design(X), y.reshape(len(y), -1), (ridge, intercept)
-        fit_to = partial(fit, X, weights=weights, ridge=ridge, intercept=intercept)
-        is_small = _suits_triangle(design.matrix)
-        state = Running(design, Y, weights, ridge, intercept) if is_small else [*map(fit_to, Y.T)]
+        if not weights.any():
+            raise ValueError("the weights in sample_weight are all zero: some row has to count")
+        state = (
+            Running.of(design, Y, weights, intercept)
+            if _suits_triangle(design.matrix, len(y))
+            else [fit(X, t, weights=weights, ridge=ridge, intercept=intercept) for t in Y.T]
+        )
         fresh._keep(state, y.ndim == 1, np.result_type(design.matrix.dtype, y))
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(vars(fresh))
@@ -214,6 +203,8 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         if Y.shape[1] != (targets := np.size(self.intercept_)):
             raise ValueError(f"y must have {targets} columns as before, not {Y.shape[1]}")
         design = as_design(X)
+        if isinstance(state, list) and isinstance(state[0], Model):
+            state = _compacted(state, len(y), *self._options)
         if isinstance(state, Running):
             state = state.extended(design, Y, weights)
         else:

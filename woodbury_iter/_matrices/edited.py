@@ -49,7 +49,7 @@ class Edited(Proxy):
         target, known = patch.onto(core), vars(core).get("summed")
         if known and isinstance(target, Sparse) and not (patch.axis or len(patch.scaled)):
             target.heritage = known, core.rows(patch.dropped), [p.as_rows() for p in patch.pieces]
-            if "scales" in vars(self):
+            if "scales" in vars(self) or self._above:
                 target.scales = self.scales
         return target
 

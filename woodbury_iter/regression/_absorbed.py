@@ -15,7 +15,7 @@ from .._sparse.projector import eliminated
 from .._support import memory
 from .._support.caching import cached_property
 from .._support.linalg import EPS, Array, nonzero, norms, probes, qr_triangle
-from ._data import Data, Rows, find_shift, shifted
+from ._data import Data, find_shift, shifted
 from ._effects import Effects
 from ._fitted import Fitted
 from ._labels import Labels
@@ -140,5 +140,5 @@ class Absorbed(Fitted):
     def without(self, rows: Array) -> Absorbed:
         return self._refit(self.data.without(rows))
 
-    def extended(self, rows: Rows) -> Absorbed:
+    def extended(self, rows: Data) -> Absorbed:
         return self._refit(self.data.extended(rows))

@@ -16,7 +16,7 @@ from .._sparse.normal import Answer, NormalEquations
 from .._support import storage
 from .._support.linalg import EPS, TINY, Array, inner, panels
 from .._support.results import warn
-from ._data import as_columns, as_design, as_rows
+from ._data import as_columns, as_design, as_vector, as_weights
 from ._sums import FIRST, ONE, Sums, Y
 
 Names = tuple[Any, ...] | None
@@ -171,7 +171,8 @@ class Accumulator:
         if k < max(n, 1) and not (own and design.names):
             raise ValueError(f"X must have at least {max(n, 1)} columns, not {k}")
         if not design.matrix.distributed:
-            _, y, weights, *_ = as_rows(design, y, weights, None, drop=False)
+            y = as_vector(y, "y", m, design.index_)
+            weights = as_weights(weights, m, index=design.index_)
         given = {"y": y} if weights is None else {"y": y, "weights": weights}
         beside = [as_right_side(value, name, m, lazy=True)[0] for name, value in given.items()]
         self._join(Sums.of(design.matrix, design.single, sums.rows, *beside), design.names, "X")

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, fields, replace
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._core import ENTRY_ROUNDING, NOISE
+from .._core import COARSENESS, ENTRY_ROUNDING, NOISE
 from .._matrices import frames
 from .._matrices.base import Matrix, selector
 from .._matrices.edited import Edited
@@ -39,8 +41,6 @@ STALE_SHIFT = 1e3
 # scale puts the default rank threshold at two units in the last place, in double precision and
 # in single.
 SHIFT_SHARE, SINGLE_SHIFT_SHARE = 2 / NOISE, 2 / ENTRY_ROUNDING
-# The default rank threshold of single-precision data is this many times that of double.
-COARSENESS = 2.0**29 * ENTRY_ROUNDING / NOISE
 
 
 class Design(NamedTuple):
@@ -70,26 +70,19 @@ def rule_scales(sizes: Array, offsets: Array, coarse: Array) -> Array:
 
 def with_nan(value: Any, name: str) -> Any:
     """Turn every kind of missing value into NaN."""
-    if value is None or sp.issparse(value):
-        return value
     refuse_huge(value, name)
     if np.ma.is_masked(value):
         return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
-    array = np.asarray(value := frames.plain(value, name))
-    return (
-        np.where(np.vectorize(is_missing, [bool])(array), np.nan, array)
-        if array.dtype == object
-        else value
-    )
+    if sp.issparse(value) or (array := np.asarray(value := frames.plain(value, name))).dtype != "O":
+        return value
+    return np.where(np.vectorize(is_missing, [bool])(array), np.nan, array)
 
 
+@np.errstate(invalid="ignore", over="ignore")  # an infinity stays, and is refused later
 def _without_nan(matrix: Matrix) -> tuple[Matrix, Array]:
-    """Return the matrix with zeros for NaN, and the mask of their rows."""
-    if np.isfinite(matrix.scales).all():
-        return matrix, np.zeros(matrix.shape[0], bool)
-    with np.errstate(invalid="ignore", over="ignore"):
-        entries = matrix.sparse().copy() if isinstance(matrix, Sparse) else matrix.dense().copy()
-        rows = np.isnan(abs(entries) @ np.ones(matrix.shape[1]))
+    """Return a copy with zeros for NaN, and the mask of their rows."""
+    entries = matrix.sparse().copy() if isinstance(matrix, Sparse) else matrix.dense().copy()
+    rows = np.isnan(entries @ np.ones(matrix.shape[1]))
     values = entries.data if isinstance(matrix, Sparse) else entries
     values[np.isnan(values)] = 0
     return type(matrix)(entries, matrix.dtype), rows  # type: ignore[call-arg]
@@ -99,8 +92,7 @@ def _from_columns(columns: list[tuple[Any, Any]], drop: bool) -> tuple[Any, Arra
     parts = []
     for name, column in columns:
         rows, values = frames.entries(column)
-        values = as_vector(values, f"X's column {name!r}", drop=drop)
-        parts.append((rows, values))
+        parts.append((rows, values := as_vector(values, f"X's column {name!r}", drop=drop)))
         # With two categories, a slope and a dummy give the same fit.
         if frames.is_categorical(column) and len(np.unique(values[~np.isnan(values)])) > 2:
             raise ValueError(
@@ -147,9 +139,9 @@ def as_design(
         raise ValueError(f"X must have rows and columns, but has shape {matrix.shape}")
     if columns not in (None, matrix.shape[1]):
         raise ValueError(f"X must have {columns} columns like the model, not {matrix.shape[1]}")
-    matrix, missing = (
-        _without_nan(matrix) if drop else (matrix, np.broadcast_to(False, matrix.shape[0]))
-    )
+    missing = np.broadcast_to(False, matrix.shape[0])
+    if drop and not np.isfinite(matrix.scales).all():
+        matrix, missing = _without_nan(matrix)
     if not lazy:
         check_finite(matrix, "X")
     single = single | np.full(matrix.shape[1], matrix.dtype == np.float32)
@@ -187,103 +179,76 @@ def as_weights(
 
 def as_columns(columns: Any, names: tuple[Any, ...] | None, n: int) -> Array:
     """Read ``columns`` as an index, or if it is no valid index as names."""
-    names = names or ()
     if columns is None or isinstance(columns, slice):
         return as_index(columns or slice(None), n, "columns")
     refuse_huge(columns, "columns")
     given = [columns] if isinstance(columns, str) or not np.iterable(columns) else list(columns)
-    known = {name: j for j, name in enumerate(names)}
-    is_mask = all(isinstance(each, bool | np.bool_) for each in given)
+    known, counts = {name: j for j, name in enumerate(names or ())}, Counter(names or ())
     unknown = [each for each in given if not isinstance(each, Hashable) or each not in known]
-    by_name = None if is_mask or unknown else [known[each] for each in given]
-    try:
-        positions = as_index(columns, n, "columns")
-    except (TypeError, ValueError):
-        if unknown and any(isinstance(each, str) for each in given):
-            raise ValueError(
-                f"columns holds {unknown[0]!r}, which is no column name of X"
-            ) from None
-        if by_name is None:
-            raise
-    else:
-        if by_name and by_name != positions.tolist():
-            raise ValueError(
-                "columns holds integers that pick other columns of X as names than as "
-                "positions; pass a mask, such as X.columns.isin(names), or a slice"
-            )
-        return positions
-    if len(known) < len(names) and (twice := [name for name in given if names.count(name) > 1]):
+    if unknown and any(isinstance(each, str) for each in given):
+        raise ValueError(f"columns holds {unknown[0]!r}, which is no column name of X")
+    if unknown or all(isinstance(each, bool | np.bool_) for each in given):
+        return as_index(columns, n, "columns")
+    by_name = [known[each] for each in given]
+    is_index = all(isinstance(each, Integral) and -n <= int(each) < n for each in given)
+    if is_index and by_name != [each % n for each in map(int, given)]:
+        raise ValueError(
+            "columns holds integers that pick other columns of X as names than as "
+            "positions; pass a mask, such as X.columns.isin(names), or a slice"
+        )
+    if twice := [name for name in given if counts[name] > 1 and not is_index]:
         raise ValueError(f"columns holds {twice[0]!r}, which names several columns of X")
     return np.array(by_name)
 
 
-def _sample(X: Matrix, weights: Array, also: Array) -> tuple[Array, Array, Array]:
-    """Return the columns that look full or are in ``also``, with typical values and spreads."""
-    active = np.flatnonzero(weights)
-    picks = active[np.linspace(0, len(active) - 1, min(SAMPLE, len(active))).astype(int)]
-    sample = X.rows(picks)
-    full = np.flatnonzero(sample.rows(np.array([0, len(picks) - 1])).dense().all(axis=0) | also)
-    values = sample.select(1, selector(full, X.shape[1])).dense()
-    typical = np.sort(values, axis=0)[len(values) // 2]
-    return full, typical, np.abs(values - typical).max(axis=0)
-
-
-def find_shift(X: Matrix, weights: Array) -> Array:
+def find_shift(X: Matrix, weights: Array, old: Array | None = None) -> Array:
     """Return a typical value of each column that stays near one, such as a timestamp; else 0.
 
     Implicit centring would cancel most digits of such a column. Subtracting a value within
-    a factor of two is exact, and costs no sparsity, since the column is full.
+    a factor of two is exact, and costs no sparsity, since the column is full. An ``old`` shift
+    stays, unless the mean that it leaves dwarfs the spread.
     """
-    shift = np.zeros(X.shape[1])
-    full, typical, spread = _sample(X, weights, shift != 0)
-    shift[full] = typical * (spread < np.abs(typical) / 2)
+    active, shift = np.flatnonzero(weights), np.zeros(X.shape[1]) if old is None else old.copy()
+    sample = X.rows(active[np.linspace(0, len(active) - 1, min(SAMPLE, len(active))).astype(int)])
+    ends = sample.rows(np.array([0, sample.shape[0] - 1])).dense()
+    full = np.flatnonzero(ends.all(axis=0) | (shift != 0))
+    values = sample.select(1, selector(full, X.shape[1])).dense()
+    typical = np.sort(values, axis=0)[len(values) // 2]
+    spread = np.abs(values - typical).max(axis=0)
+    is_stale = (np.abs(typical - shift[full]) > STALE_SHIFT * spread) & (spread > 0)
+    new = typical * (spread < np.abs(typical) / 2)
+    shift[full] = new if old is None else np.where(is_stale, new, shift[full])
     return shift
 
 
+def written_out(X: Matrix) -> Matrix:
+    """Return one array in place of views and edits, unless ``X`` is read from a file."""
+    if (lead := X.split()[0][0]).mapped or isinstance(X, Sparse):
+        return X
+    return Sparse(X.sparse(), X.dtype) if isinstance(lead, Sparse) else Dense(X.dense(), X.dtype)
+
+
 def shifted(X: Matrix, shift: Array) -> Matrix:
-    columns = np.flatnonzero(shift)
-    if len(columns) == 0:
+    if not len(columns := np.flatnonzero(shift)):
         return X
     if isinstance(X, Dense):
         return X.shifted(shift)
     edited = Edited(X, Edit(1, columns, Dense((X.columns(columns) - shift[columns]).T))).target
-    return Sparse(edited.sparse(), X.dtype) if isinstance(X, Sparse) else edited
-
-
-class Rows(NamedTuple):
-    """Checked observations. Those with a missing value have zeros, and the weight zero."""
-
-    X: Design
-    y: Array
-    weights: Array
-    factors: tuple[Labels, ...]
-    missing: Array
-
-
-def as_rows(
-    X: Design, y: Any, weights: Any, absorb: Any, drop: bool, like: tuple[Labels, ...] = ()
-) -> Rows:
-    m, index = X.matrix.shape[0], X.index_
-    y, weights = as_vector(y, "y", m, index, drop), as_weights(weights, m, "weights", index, drop)
-    factors = () if absorb is None else tuple(as_labels(absorb, "absorb", m, index, drop, like))
-    missing = X.missing
-    if drop:
-        gaps = [missing, np.isnan(y), np.isnan(weights), *(each.codes < 0 for each in factors)]
-        missing = np.logical_or.reduce(gaps)
-        y[missing], weights[missing] = 0, 0
-    return Rows(X, y, weights, factors, missing)
+    edited.dtype = X.dtype  # the shift is exact, so the precision stays
+    return written_out(edited) if isinstance(X, Sparse) else edited
 
 
 @dataclass(frozen=True)
 class Data:
-    """The data of a fit, with ``X = raw − shift``."""
+    """The data of a fit, with ``X = raw − shift``, or further rows for one.
+
+    A row with a missing value has zeros, and the weight zero.
+    """
 
     raw: Matrix
     y: Array
     weights: Array
     shift: Array
-    ridge: float
-    intercept: bool
     names: tuple[Any, ...] | None
     index: Any
     single: Array  # the mask of the columns that came in single precision
@@ -291,17 +256,14 @@ class Data:
     factors: tuple[Labels, ...]
     missing: Array
     drops: bool  # whether further rows may have missing values
-
-    def __post_init__(self) -> None:
-        if not self.weights.any():
-            raise ValueError("weights must not all be zero: at least one row has to count")
+    ridge: float = 0.0
+    intercept: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
-        """Hold the data once. Edits of a sparse matrix keep a copy of it."""
-        state = {field.name: getattr(self, field.name) for field in fields(self)}
-        lead, *rest = self.raw.split()[0]
-        is_flat = isinstance(lead, Sparse) and not rest
-        return state | {"raw": Sparse(lead.sparse(), self.raw.dtype) if is_flat else self.raw}
+        """Hold the data once. An edited matrix keeps a copy, and a sparse one its Gram matrix."""
+        raw = self.raw if isinstance(self.raw, Dense) else written_out(self.raw)
+        raw = Sparse(raw.sparse(), raw.dtype) if isinstance(raw, Sparse) else raw
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {"raw": raw}
 
     @cached_property
     def X(self) -> Matrix:
@@ -333,80 +295,79 @@ class Data:
         if self.raw.dtype == np.float32:
             return SINGLE_SHIFT_SHARE * offsets
         coarse = self.coarse & (not self.ridge)  # which determines what rounding does not
-        return rule_scales(
-            self.weighted.scales * coarse if coarse.any() else 0 * offsets, offsets, coarse
-        )
+        sizes = self.weighted.scales * coarse if coarse.any() else 0 * offsets
+        return rule_scales(sizes, offsets, coarse)
 
     def new_rows(self, X: Any, *, copy: bool = False) -> Design:
         """Check further rows of ``X``."""
         design, own = as_design(X, self.raw.shape[1], copy=copy, drop=self.drops), self.names
-        labels = design.index_ if frames.is_series(X) else None
-        if labels is not None and tuple(labels[:2]) == own:  # a row of a model with one column
-            return design._replace(index_=None)
+        if frames.is_series(X) and design.index_ is not None and tuple(design.index_[:2]) == own:
+            return design._replace(index_=None)  # a row of a model with one column
         if own and design.names and not frames.same_names(design.names, own):
             raise ValueError(f"X must have the model's columns {own}, not {design.names}")
         return design
 
-    @property
-    def shift_is_stale(self) -> bool:
-        """Whether edits have left a column whose shifted mean dwarfs its spread."""
-        if not self.intercept:
-            return False
-        full, typical, spread = _sample(self.raw, self.weights, self.shift != 0)
-        offset = np.abs(typical - self.shift[full])
-        return bool(((offset > STALE_SHIFT * spread) & (spread > 0)).any())
-
     def without(self, rows: Array) -> Data:
-        raw, y, weights = Edited(self.raw, Edit(0, rows)), self.y, self.weights
-        index = None if self.index is None else self.index.delete(rows)
-        y, weights = np.delete(y, rows), np.delete(weights, rows)
-        factors = tuple(each._replace(codes=np.delete(each.codes, rows)) for each in self.factors)
-        rest = {"factors": factors, "missing": np.delete(self.missing, rows), "index": index}
-        return replace(self, raw=raw, y=y, weights=weights, **rest)  # type: ignore[arg-type]
-
-    def extended(self, rows: Rows) -> Data:
-        X, both = rows.X, self.index is not None and rows.X.index_ is not None
         return replace(
             self,
-            raw=Edited(self.raw, Edit(0, len(self.y) + np.arange(len(rows.y)), X.matrix)),
+            raw=Edited(self.raw, Edit(0, rows)),
+            y=np.delete(self.y, rows),
+            weights=np.delete(self.weights, rows),
+            index=None if self.index is None else self.index.delete(rows),
+            factors=tuple(f._replace(codes=np.delete(f.codes, rows)) for f in self.factors),
+            missing=np.delete(self.missing, rows),
+        )
+
+    def extended(self, rows: Data) -> Data:
+        return replace(
+            self,
+            raw=Edited(self.raw, Edit(0, len(self.y) + np.arange(len(rows.y)), rows.raw)),
             y=np.append(self.y, rows.y),
             weights=np.append(self.weights, rows.weights),
-            single=self.single & X.single,
-            coarse=self.coarse
-            | rounded(X.matrix, self.single & X.single & (self.raw.dtype == float)),
-            index=self.index.append(X.index_) if both else None,
+            single=self.single & rows.single,
+            coarse=self.coarse | (rows.coarse & self.single & (self.raw.dtype == float)),
+            index=None
+            if self.index is None or rows.index is None
+            else self.index.append(rows.index),
             factors=tuple(map(Labels.extended, self.factors, rows.factors)),
             missing=np.append(self.missing, rows.missing),
         )
+
+
+def as_rows(
+    X: Design, y: Any, weights: Any, absorb: Any, drop: bool, like: tuple[Labels, ...] | None = None
+) -> Data:
+    """Check what goes with the rows of ``X``. Further labels must be ``like`` a model's."""
+    (m, n), index = X.matrix.shape, frames.index_of(y) if X.index_ is None else X.index_
+    y, weights = as_vector(y, "y", m, index, drop), as_weights(weights, m, "weights", index, drop)
+    factors, missing = as_labels(absorb, "absorb", m, index, drop, like), X.missing
+    if drop:
+        gaps = [missing, np.isnan(y), np.isnan(weights), *(each.codes < 0 for each in factors)]
+        missing = np.logical_or.reduce(gaps)
+        y[missing], weights[missing] = 0, 0
+    precision = X.single, rounded(X.matrix, X.single)
+    return Data(
+        X.matrix, y, weights, np.zeros(n), X.names, index, *precision, factors, missing, drop
+    )
 
 
 def as_data(X: Any, y: Any, weights: Any, intercept: Any, absorb: Any, missing: Any) -> Data:
     """Check these arguments of `fit`. The result has no ridge."""
     intercept = as_flag(intercept, "intercept")
     check_choice(missing, "missing", ("raise", "drop"))
-    drops = missing == "drop"
-    design = as_design(X, drop=drops, least=int(absorb is None))
-    index = frames.index_of(y) if design.index_ is None else design.index_
-    rows = as_rows(design._replace(index_=index), y, weights, absorb, drops)
-    if rows.missing.all():
-        raise ValueError("every row has a missing value: at least one row has to count")
-    raw, coarse = owned(design.matrix, "X"), rounded(design.matrix, design.single)
-    raw.dtype = raw.dtype if coarse.all() else np.dtype(float)  # that of the rank rule
-    shifts = (intercept or rows.factors) and rows.weights.any()
-    return Data(
+    design = as_design(X, drop=missing == "drop", least=int(absorb is None))
+    rows = as_rows(design, y, weights, absorb, missing == "drop")
+    if not rows.weights.any():
+        cause = "every row has a missing value" if rows.missing.all() else "weights are all zero"
+        raise ValueError(f"{cause}: at least one row has to count")
+    raw = owned(rows.raw, "X")
+    raw.dtype = raw.dtype if rows.coarse.all() else np.dtype(float)  # that of the rank rule
+    return replace(
+        rows,
         raw=raw,
-        y=rows.y,
-        weights=rows.weights,
-        shift=find_shift(raw, rows.weights) if shifts else np.zeros(raw.shape[1]),
-        ridge=0.0,
+        shift=find_shift(raw, rows.weights) if intercept or rows.factors else rows.shift,
         intercept=intercept and not rows.factors,
-        names=design.names,
-        index=index,
-        single=design.single,
-        coarse=coarse & ~coarse.all(),
-        factors=rows.factors,
-        missing=rows.missing,
-        drops=drops,
+        coarse=rows.coarse & ~rows.coarse.all(),
     )
 
 

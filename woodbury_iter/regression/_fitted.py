@@ -4,42 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._core import (
-    FORWARD,
-    FREE,
-    GRAM,
-    SEED,
-    SOLVES,
-    AtASolver,
     MatrixOperator,
     Problem,
-    Request,
-    Step,
-    apply,
+    PseudoinverseUpdate,
+    best_effort,
     centered,
     factorize,
     find_rank,
-    first_factor,
-    new_problem,
-    quantities,
-    resolve,
-    solve,
+    null_vectors,
+    problem_on,
+    variances,
 )
 from .._matrices.base import Matrix, selector
 from .._matrices.inputs import check_finite
 from .._matrices.passes import column_sums
 from .._matrices.patch import Edit
-from .._matrices.stacked import WithDamping
 from .._matrices.stored import Dense, Sparse
 from .._support.caching import cached_property
 from .._support.linalg import Array, accurate_sums, nonzero, norms, probes
-from ._data import Data, Rows, find_shift, shifted, weigh
+from ._data import Data, find_shift, shifted, weigh, written_out
 from ._effects import Effects
 from ._labels import Labels
 
@@ -54,38 +43,23 @@ SURE_SHARE = 1e-2
 PICKLED = "data", "is_default", "sums", "means", "level", "coef"
 
 
-def prepared(X: Matrix, like: Matrix, damp: float | None, backend: Callable[[Any], Any]) -> Problem:
+def prepared(X: Matrix, damp: float | None, backend: Callable[[Any], Any]) -> Problem:
     """Hand ``X`` to a backend, in the form that the data came in; a memory map stays on disk."""
-    is_sparse, (_, n) = isinstance(like, Sparse), X.shape
-    if backend is factorize:
-        if not (like.mapped or isinstance(X, Sparse)):
-            X = Sparse(X.sparse(), like.dtype) if is_sparse else Dense(X.dense(), like.dtype)
-        check_finite(X, "X")
-        # A factor that is no larger than the data also serves the changes and diagnostics.
-        choice = FREE._replace(iterates=False) if n * n <= X.entries else FREE
-        solves = SOLVES if damp is None else 1
-        return new_problem(X, like.dtype, choice, damp=damp, solves=solves, seed=SEED)
-    system = X if damp is None else WithDamping(X, damp)  # a user's backend may need full rank
-    if like.mapped:
-        solver = backend(MatrixOperator(system, like.dtype))
-    else:
-        solver = backend(
-            (system.sparse() if is_sparse else system.dense()).astype(like.dtype, copy=False)
-        )
-    if not isinstance(solver, AtASolver):
-        raise TypeError(f"backend must return an AtASolver, not {type(solver).__name__}")
-    problem = resolve(solver)[0]
-    if problem.matrix.shape != system.shape:
-        raise ValueError("backend must return a solver whose A is the matrix that it was given")
-    return problem if damp is None else as_damped(problem, X, damp)
+    check_finite(X := written_out(X), "X")
+
+    def plain(system: Matrix) -> Any:
+        if X.split()[0][0].mapped:
+            return MatrixOperator(system, X.dtype)
+        entries = system.sparse() if isinstance(X, Sparse) else system.dense()
+        return entries.astype(X.dtype, copy=False)
+
+    return problem_on(backend, X, damp, plain)
 
 
-def as_damped(stacked: Problem, matrix: Matrix, damp: float) -> Problem:
-    """Return the problem of ``matrix`` with ``damp``, given that of the two stacked."""
-    built, inherited = first_factor(stacked), None
-    if built and built.method.is_inherited and not built.factor.is_adjoint:
-        inherited = Step(built.method, partial(replace, built))
-    return Problem(matrix, stacked.plan, stacked.dtype, damp, inherited)
+def _sums(X: Matrix, u: Array, earlier: Array) -> Array:
+    """Add ``uᵀX`` to some rows. Return the total and its rounding, so that it does not drift."""
+    total = accurate_sums(terms := np.vstack([earlier, column_sums(X, Dense(u[:, None]))]))
+    return np.array([total, accurate_sums(np.vstack([terms, -total]))])
 
 
 class Fitted:
@@ -101,35 +75,32 @@ class Fitted:
         self, data: Data, base: Problem, is_default: bool, sums: Array | None = None
     ) -> None:
         self.data, self.base, self.is_default = data, base, is_default
-        self.means, self.level = np.zeros(data.raw.shape[1]), 0.0
-        self.sums = sums  # two rows whose sum is uᵀ W^½ X, so that adding to it does not drift
+        self.sums, self.level = np.zeros((2, data.raw.shape[1])), 0.0
         if data.intercept:
-            self.sums = (
-                column_sums(base.matrix, Dense(data.u[:, None]))[None] if sums is None else sums
-            )
-            self.means = self.sums.sum(axis=0) / accurate_sums(data.u**2)
+            self.sums = _sums(base.matrix, data.u, self.sums) if sums is None else sums
             self.level = float(np.average(data.y, weights=data.weights))
+        self.means = self.sums[0] / (accurate_sums(data.u**2) if data.intercept else 1)
         self.coef = self._solve(self.target)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the factors, which hold copies of the data, if they can be built again."""
-        state = vars(self).copy()
-        return {name: state[name] for name in PICKLED} if self.is_default else state
+        return {k: v for k, v in vars(self).copy().items() if k in PICKLED or not self.is_default}
 
     @cached_property
     def base(self) -> Problem:
         """That of a fit from a pickle."""
-        return prepared(self.data.weighted, self.data.raw.split()[0][0], self.data.damp, factorize)
+        return prepared(self.data.weighted, self.data.damp, factorize)
 
     @cached_property
     def problem(self) -> Problem:
-        data, sums = self.data, self.means if self.sums is None else self.sums.sum(axis=0)
-        is_plain = not (data.intercept or data.slack.any())
-        return (
-            self.base
-            if is_plain
-            else centered(self.base, data.u * data.intercept, sums, data.slack)[0]
-        )
+        if not ((data := self.data).intercept or data.slack.any()):
+            return self.base
+        return centered(self.base, data.u * data.intercept, self.sums[0], data.slack)[0]
+
+    @cached_property
+    def inverse(self) -> PseudoinverseUpdate:
+        """The operator of `problem`, which solves to full accuracy."""
+        return PseudoinverseUpdate._of(self.problem, rtol=0.0, refine=True)
 
     @cached_property
     def weighted(self) -> Matrix:
@@ -140,8 +111,7 @@ class Fitted:
         return self.data.y.astype(float) - self.level
 
     def _solve(self, y: Array) -> Array:
-        b = Dense((self.data.u * y)[:, None])
-        return solve(self.problem, FORWARD, b, Request(is_judged=True)).x[:, 0]
+        return self.inverse @ (self.data.u * y)
 
     @property
     def intercept(self) -> float:
@@ -162,8 +132,7 @@ class Fitted:
     @property
     def _has_constant(self) -> bool:
         """Whether the model can fit a constant, if only by a column of ones or a set of dummies."""
-        data = self.data
-        if data.intercept or self.effects:
+        if (data := self.data).intercept or self.effects:
             return True
         coef = self._solve(np.ones(len(data.y)))
         left = data.u - self.weighted.matmat(coef[:, None])[:, 0]
@@ -174,9 +143,8 @@ class Fitted:
     def r_squared(self) -> dict[str, float]:
         """Return R², about zero if nothing stands for a constant; and that within any effects."""
         rows, data = self.counted, self.data
-        y, u, totals = data.y[rows].astype(float), data.u[rows], {}
-        centres = self._has_constant and rows.any()
-        totals["R²"] = y - np.average(y, weights=u * u) if centres else y
+        y, u = data.y[rows].astype(float), data.u[rows]
+        totals = {"R²": y - np.average(y, weights=u * u) if self._has_constant and len(y) else y}
         if self.effects:
             totals["within R²"] = self.target[rows]
         floor = EXPLAINED * norms((u * y)[:, None])[0]
@@ -216,37 +184,29 @@ class Fitted:
         """
         if self.rank == len(self.coef):
             return np.zeros(self.rank + 1, bool)
-        problem, settings = self.problem, self.problem.plan.settings
-        scales = nonzero(problem.system.scales)
+        scales, settings = nonzero(self.problem.system.scales), self.problem.plan.settings
         centre = (self.means + self.data.shift) / scales
         centre /= np.linalg.norm(centre) or 1.0
-        Z = quantities.null_vectors(problem, 2)
-        solved = scales[:, None] * apply(
-            problem, FORWARD, probes(problem.system.shape[0], 2, seed=4)
-        )
+        Z = null_vectors(self.problem, 2)
+        solved = scales[:, None] * best_effort(self.inverse, probes(len(self.data.y), 2, seed=4))
         component, sensitivity = (norms(np.vstack([V, centre @ V]).T) for V in (Z, solved))
-        threshold = settings.cut
-        rounding = np.minimum(threshold * sensitivity, SURE_SHARE) * norms(Z).max()
+        rounding = np.minimum(settings.cut * sensitivity, SURE_SHARE) * norms(Z).max()
         return component > np.maximum(np.sqrt(settings.eps), rounding)
 
     def without(self, rows: Array) -> Fitted:
-        """Refit without some distinct, ascending rows."""
-        data, base = self.data.without(rows), self.base
-        if not data.shift_is_stale:  # new rows cannot make it so, as the old ones keep the spread
-            return Fitted(data, base.edited(Edit(0, rows), base.dtype), self.is_default)
-        data = replace(data, shift=find_shift(data.raw, data.weights))
-        return Fitted(
-            data, Problem(data.weighted, base.plan, base.dtype, damp=data.damp), self.is_default
-        )
+        """Refit without some distinct, ascending rows, which may call for another shift."""
+        data, base = self.data.without(rows), self.base.edited(Edit(0, rows), self.base.dtype)
+        shift = find_shift(data.raw, data.weights, data.shift) if data.intercept else data.shift
+        if (shift != data.shift).any():
+            data = replace(data, shift=shift)
+            base = Problem(data.weighted, base.plan, base.dtype, data.damp)
+        return Fitted(data, base, self.is_default)
 
-    def extended(self, rows: Rows) -> Fitted:
-        new, sums = weigh(shifted(rows.X.matrix, self.data.shift), rows.weights), None
-        if self.sums is not None and self.data.intercept:
-            terms = np.vstack([self.sums, column_sums(new, Dense(np.sqrt(rows.weights)[:, None]))])
-            high = accurate_sums(terms)
-            sums = np.array([high, accurate_sums(np.vstack([terms, -high]))])
+    def extended(self, rows: Data) -> Fitted:
+        """Refit with more rows. The old ones keep the spread, so the shift still serves."""
+        new = weigh(shifted(rows.raw, self.data.shift), rows.weights)
         edit = Edit(0, len(self.data.y) + np.arange(len(rows.y)), new)
-        base = self.base.edited(edit, rows.X.matrix.dtype)
+        base, sums = self.base.edited(edit, rows.raw.dtype), _sums(new, rows.u, self.sums)
         return Fitted(self.data.extended(rows), base, self.is_default, sums)
 
     def functionals(self, columns: Array) -> Array:
@@ -258,17 +218,14 @@ class Fitted:
 
     def gram_columns(self, columns: Array) -> Array:
         """Return ``G⁺`` times the `functionals`, for the Gram matrix ``G`` of the centred data."""
-        G = np.empty((len(self.coef), len(columns)))
-        for start in range(0, len(columns), GRAM_BATCH):
-            batch = slice(start, start + GRAM_BATCH)
-            G[:, batch] = apply(self.problem, GRAM, self.functionals(columns[batch]))
-        return G
+        batches = np.split(columns, range(GRAM_BATCH, len(columns), GRAM_BATCH))
+        return np.hstack([self.inverse.gram_inverse @ self.functionals(each) for each in batches])
 
     def variances(self, columns: Array, G: Array | None = None) -> Array:
         """Return the variances under errors of variance 1, from the `gram_columns` if given."""
         if G is None:
             slopes, result = columns < len(self.coef), np.empty(len(columns))
-            result[slopes] = quantities.variances(self.problem, columns[slopes])
+            result[slopes] = variances(self.problem, columns[slopes])
             result[~slopes] = self.variances(columns[~slopes], self.gram_columns(columns[~slopes]))
             return result
         own = (columns == len(G)) / self.data.weights.sum()
@@ -282,7 +239,7 @@ class Fitted:
         total, n = T @ self.data.u, len(self.coef)
         if G is None:
             rows = self.weighted.select(0, T).dense() - np.outer(total, self.means)
-            solved = apply(self.problem, GRAM, rows.T)
+            solved = self.inverse.gram_inverse @ rows.T
             product = np.vstack([solved, -(self.means + self.data.shift) @ solved])[columns].T
         else:
             product = self.weighted.select(0, T).matmat(G) - np.outer(total, self.means @ G)

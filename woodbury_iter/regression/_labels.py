@@ -36,25 +36,10 @@ class Labels(NamedTuple):
         """Return our code for each row of ``other``, or −1."""
         own, new = map(_keys, _comparable(self.levels, other.levels))
         known = dict(zip(own, range(self.size), strict=True))
-        if known.keys().isdisjoint(new):
-            self._check_type(other)
         return np.array([known.get(key, -1) for key in new] + [-1])[other.codes]
 
-    def _check_type(self, other: Labels) -> None:
-        types = [_type_name(each.levels[0]) for each in (self, other) if each.size]
-        if len(set(types)) > 1:
-            raise ValueError(
-                f"none of the labels in absorb matched: the model's are of type {types[0]}, "
-                f"and these of type {types[1]}; convert them to the model's type"
-            )
-
     def extended(self, other: Labels) -> Labels:
-        try:
-            both = _coded(np.concatenate(_comparable(self.levels, other.levels)))
-        except TypeError as error:
-            raise ValueError("absorb must hold labels of the same type as the model's") from error
-        if both.size == self.size + other.size:
-            self._check_type(other)
+        both = _coded(np.concatenate(_comparable(self.levels, other.levels)))
         own, new = (np.append(part, -1) for part in np.split(both.codes, [self.size]))
         return Labels(np.append(own[self.codes], new[other.codes]), both.levels, self.name)
 
@@ -82,20 +67,17 @@ def _in_own_precision(own: Array, new: Array) -> Array:
 
 def _comparable(own: Array, new: Array) -> list[Array]:
     """Convert sets of levels to one type. Python's dates are equal to NumPy's only as NumPy's."""
+    if len(set(types := [_type_name(each[0]) for each in (own, new) if len(each)])) > 1:
+        raise ValueError(
+            f"none of the labels in absorb matched: the model's are of type {types[0]}, "
+            f"and these of type {types[1]}; convert them to the same type as the model's"
+        )
     if own.dtype.kind == new.dtype.kind == "f" and own.dtype != new.dtype:
         new = _in_own_precision(own, new)
-    levels: tuple[Array, ...] = own, new
-    if any(each.dtype.kind == "M" for each in levels):
-        levels = tuple(
-            each.astype("M8")
-            if each.dtype == object
-            and all(isinstance(key, date) and not getattr(key, "tzinfo", None) for key in each)
-            else each
-            for each in levels
-        )
-    same = len({each.dtype.kind for each in levels}) == 1
-    dtype = np.result_type(*levels) if same else object
-    return [each.astype(dtype, copy=False) for each in levels]
+    if "M" in (own.dtype.kind, new.dtype.kind):
+        own, new = (each if each.dtype.kind == "M" else each.astype("M8") for each in (own, new))
+    dtype = np.result_type(own, new) if own.dtype.kind == new.dtype.kind else object
+    return [each.astype(dtype, copy=False) for each in (own, new)]
 
 
 def is_missing(value: Any) -> bool:
@@ -103,15 +85,14 @@ def is_missing(value: Any) -> bool:
 
 
 def _coded(values: Array) -> Labels:
-    kind = values.dtype.kind
-    if kind in "iu" and len(values):
+    if values.dtype.kind in "iu" and len(values):
         low, high = int(values.min()), int(values.max())
         if high - low <= DENSE_RANGE * len(values) and high < 2**63:
             offsets = values.astype(np.intp) - low
             present = np.bincount(offsets) > 0
             codes = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
             return Labels(codes, np.flatnonzero(present) + low)
-    if kind in "OUST":  # hashing is far quicker than sorting text
+    if values.dtype.kind in "OUST":  # hashing is far quicker than sorting text
         items = values.tolist()
         levels = sorted(key for key in set(items) if not is_missing(key))
         known = dict(zip(levels, range(len(levels)), strict=True))
@@ -126,12 +107,10 @@ def _one(column: Any, name: str, m: int, index: Any) -> Labels:
     frames.check_aligned(column := frames.plain(column, name), name, index)
     if getattr(column, "nlevels", 1) > 1:
         raise TypeError(f"{name} is a MultiIndex; pass its to_frame(), or one of its levels")
-    categorical = getattr(getattr(column, "array", column), "categories", None)
-    if categorical is not None and len(column) == m:
-        codes, used = np.asarray(getattr(column, "array", column).codes), np.asarray(categorical)
-        seen = _coded(codes)
-        inner = _coded(used[seen.levels[seen.levels >= 0]])
-        recoded = np.append([-1] * (seen.size - len(inner.codes)), inner.codes).astype(np.intp)
+    if hasattr(array := getattr(column, "array", column), "categories") and len(column) == m:
+        seen = _coded(np.asarray(array.codes))  # whose first level is −1 if labels are missing
+        inner = _coded(np.asarray(array.categories)[seen.levels[seen.levels >= 0]])
+        recoded = np.pad(inner.codes, (seen.size - len(inner.codes), 0), constant_values=-1)
         return Labels(recoded[seen.codes], inner.levels)
     try:
         values = np.atleast_1d(frames.label_array(column))
@@ -172,6 +151,8 @@ def _check_not_rows(square: Sequence[Any], name: str, k: int, factors: Sequence[
 def _in_order_of(factors: Sequence[Labels], given: list[Labels]) -> list[Labels]:
     """Put each of the ``given`` in the place of the factor of its name, and the rest in order."""
     own, new = [each.name for each in factors], [each.name for each in given]
+    if len(own) != len(new):
+        raise ValueError(f"absorb must hold {len(own)} factors like the model, not {len(new)}")
     shared = [name for name in own if name is not None and own.count(name) == new.count(name) == 1]
     rest = (each for each in given if each.name not in shared)
     result = [given[new.index(name)] if name in shared else next(rest) for name in own]
@@ -184,41 +165,46 @@ def _in_order_of(factors: Sequence[Labels], given: list[Labels]) -> list[Labels]
     return result
 
 
-def _is_sequence(value: Any) -> bool:
-    return isinstance(value, list | tuple) or np.ndim(value) > 0  # a ragged list has no ndim
+def _columns(value: Any, name: str, m: int, like: Sequence[Labels]) -> Sequence[Any]:
+    """Split anything but a frame into one sequence of labels for each factor."""
+    if isinstance(value, np.ndarray) and value.ndim == 2:
+        return list(value.T)
+    if not (isinstance(value, list | tuple) and value):
+        return [value]
+    if not (isinstance(value[0], list | tuple) or np.ndim(value[0])):  # a ragged list has no ndim
+        return [[label] for label in value] if m == 1 else [value]
+    if len(value) == m == len(value[0]):
+        _check_not_rows(value, name, m, like)
+    try:
+        return list(zip(*value, strict=True)) if len(value) == m != len(value[0]) else value
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold equally many labels in each row") from error
 
 
 def as_labels(
-    value: Any, name: str, m: int, index: Any, optional: Array | bool, like: Sequence[Labels] = ()
-) -> list[Labels]:
-    """Check one array, a list of arrays or a frame. Only ``optional`` rows may lack a label.
+    value: Any,
+    name: str,
+    m: int,
+    index: Any,
+    optional: Array | bool,
+    like: Sequence[Labels] | None = None,
+) -> tuple[Labels, ...]:
+    """Check None, one array, a list of arrays or a frame. Only ``optional`` rows may lack a label.
 
     Further labels for the factors ``like`` are returned in the order of those.
     """
     refuse_huge(value, name)
-    if (named := frames.columns(value := frames.computed(value, name))) is not None:
-        parts = [column for _, column in named]
-    elif isinstance(value, np.ndarray) and value.ndim == 2:
-        parts = list(value.T)
-    elif isinstance(value, list | tuple) and value and _is_sequence(value[0]):
-        by_rows = len(value) == m != len(value[0])
-        try:
-            parts = list(zip(*value, strict=True)) if by_rows else list(value)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must hold equally many labels in each row") from error
-        if not by_rows and len(value) == m:
-            _check_not_rows(value, name, m, like)
-    elif isinstance(value, list | tuple) and m == 1:
-        parts = [[label] for label in value]
-    else:
-        parts = [value]
-    if not parts:
+    named = [] if value is None else frames.columns(value := frames.computed(value, name))
+    if named is None:
+        named = [
+            (getattr(part, "name", None), part) for part in _columns(value, name, m, like or ())
+        ]
+    if value is not None and not named:
         raise ValueError(f"{name} must hold at least one array of labels")
-    named = named or [(getattr(part, "name", None), part) for part in parts]
     result = [_one(part, name, m, index)._replace(name=title) for title, part in named]
     if any(((labels.codes < 0) & np.logical_not(optional)).any() for labels in result):
         raise ValueError(f"{name} has missing labels")
-    return _in_order_of(like, result) if len(like) == len(result) else result
+    return tuple(result if like is None else _in_order_of(like, result))
 
 
 def crossed(first: Labels, second: Labels) -> Labels:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import AtASolver, factorize, known_rank
+from .._core import AtASolver, factorize
 from .._matrices import frames
 from .._matrices.inputs import as_index, as_number, check_choice
 from .._support import memory
@@ -79,8 +79,7 @@ def fit(
     array([2.])
     """
     ridge = as_number(ridge, "ridge")
-    data = as_data(X, y, weights, intercept, absorb, missing)
-    return model_of(data, ridge, backend)
+    return model_of(as_data(X, y, weights, intercept, absorb, missing), ridge, backend)
 
 
 def model_of(data: Data, ridge: float, backend: Callable[[Any], AtASolver]) -> Model:
@@ -89,9 +88,8 @@ def model_of(data: Data, ridge: float, backend: Callable[[Any], AtASolver]) -> M
         raise TypeError(f"backend must map a matrix to an AtASolver, but is {backend!r}")
     data = replace(data, ridge=float(ridge))
     if data.factors:
-        return Model(Absorbed(data, lambda X: prepared(X, X, data.damp, backend)))
-    base = prepared(data.weighted, data.raw, data.damp, backend)
-    return Model(Fitted(data, base, backend is factorize))
+        return Model(Absorbed(data, lambda X: prepared(X, data.damp, backend)))
+    return Model(Fitted(data, prepared(data.weighted, data.damp, backend), backend is factorize))
 
 
 class Model:
@@ -108,6 +106,10 @@ class Model:
     def __init__(self, fitted: Fitted) -> None:
         self._fitted, self._data = fitted, fitted.data
         self._dtype = np.dtype(fitted.data.y.dtype if fitted.data.single.all() else float)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leave out the hat matrix, which holds a copy of the data."""
+        return Model, (self._fitted,)
 
     def _read_only(self, values: Array) -> Array:
         result = values.astype(self._dtype, copy=False).view()
@@ -154,11 +156,10 @@ class Model:
         {'a': 1.0, 'b': 5.0}
         """
         fitted, tables = self._fitted, []
-        level = -float(self._data.shift @ fitted.coef)
-        for labels, values in zip(self._data.factors, getattr(fitted, "values", ()), strict=True):
-            pairs = zip(labels.keys(), (values[:-1] + level).tolist(), strict=True)
+        for k, values in enumerate(getattr(fitted, "values", ())):
+            level = 0.0 if k else self._data.shift @ fitted.coef  # the first factor takes the shift
+            pairs = zip(self._data.factors[k].keys(), (values[:-1] - level).tolist(), strict=True)
             tables.append({key: value for key, value in pairs if value == value})
-            level = 0.0
         return tuple(tables)
 
     def _by_row(self, values: Array) -> Array:
@@ -178,7 +179,7 @@ class Model:
         >>> fit([[0, 0], [1, 2], [2, 4]], [1, 3, 5]).rank
         1
         """
-        return known_rank(self._fitted.problem)
+        return self._fitted.inverse.rank
 
     @property
     def residuals(self) -> Array:
@@ -192,12 +193,6 @@ class Model:
         array([ 0.3,  0.1, -1.1,  0.7])
         """
         return self._read_only(self._by_row(self._fitted.residuals))
-
-    def _check_absorb(self, count: int) -> None:
-        if count != len(self._data.factors):
-            raise ValueError(
-                f"absorb must hold {len(self._data.factors)} factors like the model, not {count}"
-            )
 
     def predict(self, X: Any, *, absorb: Any = None) -> Array:
         """Return ``c + X β``, with the effects of the labels ``absorb``; NaN for an unseen one.
@@ -228,10 +223,8 @@ class Model:
         """
         design, fitted = self._data.new_rows(X), self._fitted
         rows = shifted(design.matrix, self._data.shift)
-        factors, given = self._data.factors, []
-        if absorb is not None:
-            given = as_labels(absorb, "absorb", rows.shape[0], design.index_, True, factors)
-        self._check_absorb(len(given))
+        factors = self._data.factors
+        given = as_labels(absorb, "absorb", rows.shape[0], design.index_, True, factors)
         result = fitted.level + fitted.deviations(rows)
         if isinstance(fitted, Absorbed):
             result += fitted.identified_effects(list(map(Labels.of, factors, given)))
@@ -263,8 +256,8 @@ class Model:
         frames.check_aligned(rows, "rows", index)
         frames.check_positions(rows, index)
         rows = np.unique(as_index(rows, m, "rows"))
-        if len(rows) == m:
-            raise ValueError(f"rows selects all {m}; at least one must remain")
+        if not np.delete(self._data.weights, rows).any():
+            raise ValueError("rows selects every row that has weight; at least one must remain")
         return Model(self._fitted.without(rows)) if len(rows) else self
 
     def extended(self, X: Any, y: Any, weights: Any = None, *, absorb: Any = None) -> Model:
@@ -295,7 +288,6 @@ class Model:
         """
         data = self._data
         rows = as_rows(data.new_rows(X, copy=True), y, weights, absorb, data.drops, data.factors)
-        self._check_absorb(len(rows.factors))
         return Model(self._fitted.extended(rows)) if len(rows.y) else self
 
     @cached_property
@@ -312,9 +304,7 @@ class Model:
     def _columns(self, columns: Any) -> Array:
         return as_columns(columns, self._data.names, len(self.coef))
 
-    def _groups(self, groups: Any, *, several: bool = False) -> list[Labels]:
-        if groups is None:
-            return []
+    def _groups(self, groups: Any, *, several: bool = False) -> tuple[Labels, ...]:
         m = len(self._data.y)
         labels = as_labels(groups, "groups", m, self._data.index, ~self._fitted.counted)
         if len(labels) > 1 and not several:

@@ -82,7 +82,6 @@ def rolling(X: Any, y: Any, window: int, *, step: int = 1, intercept: bool = Tru
     if window > len(y):
         raise ValueError(f"window must be at most the number of rows, {len(y)}, not {window}")
     windows = _Windows(design, y, window, step, as_flag(intercept, "intercept"))
-    windows.solve()
     dtype = np.promote_types(design.matrix.dtype, y.dtype)
     return RollingResult(
         windows.coef.astype(dtype, copy=False), windows.level.astype(dtype, copy=False)
@@ -97,136 +96,112 @@ def _solve_by_svd(R: Array, C: Array, d: Array) -> Array:
     # Project on the row space, in the user's units; sorting keeps its small rows accurate.
     order = np.argsort(-d, axis=-2)
     Q = np.linalg.qr(np.take_along_axis(d * Vh.mT, order, axis=-2))[0] * keep.mT
-    ordered = np.take_along_axis(X, order, axis=-2)
-    full = keep.all(axis=-2, keepdims=True)
-    np.put_along_axis(X, order, np.where(full, ordered, Q @ (Q.mT @ ordered)), axis=-2)
+    ordered, is_full = np.take_along_axis(X, order, axis=-2), keep.all(axis=-2, keepdims=True)
+    np.put_along_axis(X, order, np.where(is_full, ordered, Q @ (Q.mT @ ordered)), axis=-2)
     return X
 
 
-@dataclass(frozen=True)
-class _Spans:
-    """Spans: their first windows, and the factors of ``[1, X, y] − shift`` on their cores."""
-
-    first: Array
-    shift: Array
-    R: Array
-
-    def __getitem__(self, index: Any) -> "_Spans":
-        return _Spans(self.first[index], self.shift[index], self.R[index])
+def _woodbury(Y: Array, e: Array, step: int) -> Array:
+    """Return ``Y_kᵀ (I + Y_k Y_kᵀ)⁻¹ e_k`` for the run of added rows of each window k."""
+    extra = Y.shape[1] // 2
+    runs = np.arange(0, extra + 1, step)[:, None] + np.arange(extra)
+    tiles = sliding_window_view(Y @ Y.mT + np.eye(2 * extra), (extra, extra), axis=(1, 2))
+    diagonal = np.moveaxis(tiles.diagonal(axis1=1, axis2=2), -1, 1)[:, ::step]
+    solved, weights = (
+        np.linalg.solve(diagonal, e[:, runs, None]),
+        np.zeros((len(Y), len(runs), 2 * extra)),
+    )
+    weights[:, np.arange(len(runs))[:, None], runs] = solved[..., 0]
+    return weights @ Y
 
 
 class _Windows:
+    """The fits of all windows. A batch of spans is their ``first`` windows, and the triangles ``R``
+    of ``[1, X, y] − shift`` on their cores."""
+
     def __init__(self, design: Design, y: Array, window: int, step: int, intercept: bool) -> None:
-        X = design.matrix
-        self.coarse = np.pad(rounded(X, design.single), (int(intercept), 0))
-        self.X, self.y, self.window, self.step, self.ones = X, y, window, step, int(intercept)
-        self.width = self.ones + X.shape[1] + 1
-        count = (len(y) - window) // step + 1
-        self.coef, self.level = np.empty((count, X.shape[1])), np.zeros(count)
+        self.X, self.y, self.window, self.step = design.matrix, y, window, step
+        self.ones, count = int(intercept), (len(y) - window) // step + 1
+        self.coarse = np.pad(rounded(self.X, design.single), (self.ones, 0))
+        self.width = q = len(self.coarse) + 1
+        self.coef, self.level = np.empty((count, self.X.shape[1])), np.zeros(count)
 
-    def _rows(self, index: Array, shift: Array | float = 0.0) -> Array:
-        flat = index.ravel()
-        block = np.ones((len(flat), self.width))
-        block[:, self.ones : -1], block[:, -1] = self.X.rows(flat).dense(), self.y[flat]
-        return block.reshape(*index.shape, self.width) - shift
-
-    def _add_rows(self, spans: _Spans, start: Array, count: int) -> _Spans:
-        """Add ``count`` rows from ``start`` on to each factor."""
-        R, height = spans.R, max(BATCH_ENTRIES // (len(start) * self.width), 4 * self.width)
-        for done in range(0, count, height):
-            rows = self._rows(
-                start[:, None] + np.arange(done, min(done + height, count)), spans.shift
-            )
-            R = qr_triangle(np.concatenate([R, rows], axis=1))
-        return _Spans(spans.first, spans.shift, R)
-
-    def solve(self) -> None:
-        count, step, q = len(self.coef), self.step, self.width
-        length = 1 << (min(count, self.window // (2 * step) + 1).bit_length() - 1)
-        core = self.window - (length - 1) * step
+        length = 1 << (min(count, window // (2 * step) + 1).bit_length() - 1)
+        core = window - (length - 1) * step
         firsts = np.minimum(np.arange(0, count, length), count - length)
         batch = max(BATCH_ENTRIES // (q * (q + core)), 1)
         for first in tracked(np.split(firsts, np.arange(batch, len(firsts), batch)), "windows"):
             start = (first + length - 1) * step
             # Centre on values from the core, so that a timestamp loses no digits.
             sample = self._rows(start[:, None] + np.linspace(0, core - 1, 5).astype(int))
-            shift = np.median(sample, axis=1, keepdims=True) * self.ones
-            shift[..., : self.ones] = 0
-            spans = _Spans(first, shift, np.zeros((len(first), q, q)))
-            self._descend(self._add_rows(spans, start, core), length)
+            shift = np.median(sample, axis=1, keepdims=True) * (np.arange(q) > 0) * self.ones
+            R = self._with_rows(np.zeros((len(first), q, q)), shift, start, core)
+            self._descend(first, shift, R, length)
 
-    def _descend(self, spans: _Spans, length: int) -> None:
+    def _rows(self, index: Array) -> Array:
+        block = np.ones((index.size, self.width))
+        block[:, self.ones : -1] = self.X.rows(index.ravel()).dense()
+        block[:, -1] = self.y[index.ravel()]
+        return block.reshape(*index.shape, self.width)
+
+    def _with_rows(self, R: Array, shift: Array, start: Array, count: int) -> Array:
+        """Add ``count`` rows from ``start`` on to each triangle."""
+        height = max(BATCH_ENTRIES // (len(start) * self.width), 4 * self.width)
+        for done in range(0, count, height):
+            rows = self._rows(start[:, None] + np.arange(done, min(done + height, count)))
+            R = qr_triangle(np.concatenate([R, rows - shift], axis=1))
+        return R
+
+    def _descend(self, first: Array, shift: Array, R: Array, length: int) -> None:
+        """Solve the spans of ``length`` windows that are ready for it, and halve the others."""
         step, half = self.step, length // 2
         if (length - 1) * step <= UPDATE_SHARE * self.width:
-            spans = spans[~self._finish_by_update(spans, length)]
-        if len(spans.first) == 0:
-            return
+            left = ~self._finish_by_update(first, shift, R, (length - 1) * step)
+            first, shift, R = first[left], shift[left], R[left]
         if length == 1:
-            return self._finish_by_svd(spans)
-        left = self._add_rows(spans, (spans.first + half - 1) * step, half * step)
-        right = self._add_rows(spans, spans.first * step + self.window, half * step)
-        halves = [left, _Spans(right.first + half, right.shift, right.R)]
-        if 2 * left.R.size <= BATCH_ENTRIES:
-            halves = [
-                _Spans(*map(np.concatenate, zip(*(vars(h).values() for h in halves), strict=True)))
-            ]
-        for each in halves:
-            self._descend(each, half)
+            return self._finish_by_svd(first, shift, R)
+        firsts, batch = np.append(first, first + half), max(BATCH_ENTRIES // self.width**2, 1)
+        starts = np.append((first + half - 1) * step, first * step + self.window)
+        for done in range(0, len(firsts), batch):
+            halves = np.arange(done, min(done + batch, len(firsts)))
+            whole = halves % len(first)
+            cores = self._with_rows(R[whole], shift[whole], starts[halves], half * step)
+            self._descend(firsts[halves], shift[whole], cores, half)
 
-    def _scales(self, spans: _Spans) -> Array:
-        sizes = np.hypot.reduce(spans.R[..., :-1], axis=1, keepdims=True)
-        offsets = np.abs(spans.shift[..., :-1]) * np.sqrt(self.window)
-        return nonzero(rule_scales(sizes, offsets, self.coarse))
+    def _scales(self, shift: Array, R: Array) -> Array:
+        sizes = np.hypot.reduce(R[..., :-1], axis=1, keepdims=True)
+        return nonzero(rule_scales(sizes, np.abs(shift[..., :-1]) * self.window**0.5, self.coarse))
 
-    def _finish_by_update(self, spans: _Spans, length: int) -> Array:
+    @np.errstate(over="ignore", invalid="ignore")  # in spans that are then passed over
+    def _finish_by_update(self, first: Array, shift: Array, R: Array, extra: int) -> Array:
         """Solve the spans whose core surely has full rank, and return their mask."""
-        p, extra, d = self.width - 1, (length - 1) * self.step, self._scales(spans)
-        R, cut = spans.R[:, :p, :p] / d, MARGIN * NOISE * EPS * np.sqrt(p)
-        good = np.abs(R.diagonal(axis1=1, axis2=2)).min(axis=1) > cut
-        R[~good] = np.eye(p)
-        F = np.linalg.inv(R)
+        p, d = self.width - 1, self._scales(shift, R)
+        S, cut = R[:, :p, :p] / d, MARGIN * NOISE * EPS * np.sqrt(p)
+        good = np.abs(S.diagonal(axis1=1, axis2=2)).min(axis=1) > cut
+        S[~good] = np.eye(p)
+        F = np.linalg.inv(S)
         good &= np.abs(F).max(axis=(1, 2)) * p * cut < 1
-        F /= d.mT
-        z = spans.R[:, None, :p, p]  # whitened solutions, one row for each window
+        F, z = F / d.mT, R[:, None, :p, p]  # z holds whitened solutions, a row for each window
         if extra:
-            offsets = np.concatenate([np.arange(extra), self.window + np.arange(extra)])
-            rows = self._rows(spans.first[:, None] * self.step + offsets, spans.shift)
-            with np.errstate(over="ignore", invalid="ignore"):
-                Y = rows[..., :p] @ F
-                good &= np.einsum("bij,bij->bi", Y, Y).max(axis=1) <= MAX_LEVERAGE
+            offsets = np.r_[:extra, self.window : self.window + extra]
+            rows = self._rows(first[:, None] * self.step + offsets) - shift
+            Y = rows[..., :p] @ F
+            good &= np.einsum("bij,bij->bi", Y, Y).max(axis=1) <= MAX_LEVERAGE
             Y[~good] = 0
-            z = z + self._woodbury(Y, rows[..., p] - (Y @ z.mT)[..., 0], length)
-        solution = z @ F.mT
-        self._store(spans[good], solution[good])
+            z = z + _woodbury(Y, rows[..., p] - (Y @ z.mT)[..., 0], self.step)
+        self._store(first[good], shift[good], (z @ F.mT)[good])
         return good
 
-    def _woodbury(self, Y: Array, e: Array, length: int) -> Array:
-        """Return ``Y_kᵀ (I + Y_k Y_kᵀ)⁻¹ e_k`` for the run of added rows of each window k."""
-        extra = Y.shape[1] // 2
-        runs = self.step * np.arange(length)[:, None] + np.arange(extra)
-        tiles = sliding_window_view(Y @ Y.mT + np.eye(2 * extra), (extra, extra), axis=(1, 2))
-        diagonal = np.moveaxis(tiles.diagonal(axis1=1, axis2=2), -1, 1)[:, :: self.step]
-        weights = np.zeros((len(Y), length, 2 * extra))
-        weights[:, np.arange(length)[:, None], runs] = np.linalg.solve(diagonal, e[:, runs, None])[
-            ..., 0
-        ]
-        return weights @ Y
-
-    def _finish_by_svd(self, spans: _Spans) -> None:
+    def _finish_by_svd(self, first: Array, shift: Array, R: Array) -> None:
         """Apply the rank rule to single windows. Below the ones, ``R`` is that of centred data."""
-        k, R, d = self.ones, spans.R, self._scales(spans)
+        k, d = self.ones, self._scales(shift, R)
         x = _solve_by_svd(R[:, k:-1, k:-1], R[:, k:-1, -1:], d[..., k:].mT)
         level = (R[:, :k, -1:] - R[:, :k, k:-1] @ x) / R[:, :k, :1]
-        self._store(spans, np.concatenate([level, x], axis=1).mT)
+        self._store(first, shift, np.concatenate([level, x], axis=1).mT)
 
-    def _store(self, spans: _Spans, solution: Array) -> None:
-        windows, coef = (
-            spans.first[:, None] + np.arange(solution.shape[1]),
-            solution[..., self.ones :],
-        )
+    def _store(self, first: Array, shift: Array, solution: Array) -> None:
+        windows, coef = first[:, None] + np.arange(solution.shape[1]), solution[..., self.ones :]
         self.coef[windows] = coef
         if self.ones:
-            shift = spans.shift
-            self.level[windows] = (
-                solution[..., 0] + shift[..., -1] - (shift[..., 1:-1] * coef).sum(axis=-1)
-            )
+            moved = shift[..., -1] - (shift[..., 1:-1] * coef).sum(axis=-1)
+            self.level[windows] = solution[..., 0] + moved

@@ -2,58 +2,52 @@
 
 from __future__ import annotations
 
-from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core import NOISE
 from .._matrices.base import blocks
 from .._matrices.passes import MIN_HEIGHT
+from .._matrices.stored import Dense
 from .._stream.triangles import ranked, with_constraints
 from .._stream.window import Rows, Tree
 from .._support.linalg import EPS, Array, norms
 from ._data import Design, find_shift, rounded, rule_scales, shifted
 
 
-class Running:
+class Running(NamedTuple):
     """The first rows decide on a shift, which spares a column such as a timestamp its digits."""
 
-    def __init__(self, X: Design, Y: Array, weights: Array, ridge: float, intercept: bool) -> None:
-        if not weights.any():
-            raise ValueError("weights must not all be zero: at least one row has to count")
-        n, self.ridge, self.ones = X.matrix.shape[1], ridge, int(intercept)
-        self.shift = find_shift(X.matrix, weights) if intercept else np.zeros(n)
-        self.level = np.average(Y, axis=0, weights=weights) * intercept
-        self.coarse = np.zeros(n, bool)
-        self.tree = Tree.empty(self.ones + n, Y.shape[1])
-        self._add(X, Y, weights)
+    tree: Tree
+    shift: Array
+    level: Array  # the shift of Y
+    coarse: Array  # the mask of the columns that single precision has rounded
 
-    def _add(self, design: Design, Y: Array, weights: Array) -> None:
-        start, X = 0, design.matrix
-        self.coarse = self.coarse | rounded(X, design.single)
-        for (block,) in blocks(shifted(X, self.shift), height=max(X.copy_height, MIN_HEIGHT)):
-            rows = slice(start, start := start + block.shape[0])
-            ones = np.ones((block.shape[0], self.ones))
-            joined = np.hstack([ones, block.dense(), Y[rows] - self.level])
-            joined *= np.sqrt(weights[rows, None])
-            self.tree = self.tree.plus(Rows.of(joined, self.ones + X.shape[1]))
+    @classmethod
+    def of(cls, X: Design, Y: Array, weights: Array, intercept: bool) -> Running:
+        n, level = X.matrix.shape[1], np.average(Y, axis=0, weights=weights) * intercept
+        shift = find_shift(X.matrix, weights) if intercept else np.zeros(n)
+        empty = cls(Tree.empty(intercept + n, Y.shape[1]), shift, level, np.zeros(n, bool))
+        return empty.extended(X, Y, weights)
 
-    def extended(self, X: Design, Y: Array, weights: Array) -> Running:
-        other = copy(self)
-        other._add(X, Y, weights)
-        return other
+    def extended(self, design: Design, Y: Array, weights: Array) -> Running:
+        X, tree, width = shifted(design.matrix, self.shift), self.tree, self.tree.shape[0]
+        beside = Dense(Y - self.level), Dense(np.sqrt(weights)[:, None])
+        for A, B, u in blocks(X, *beside, height=max(X.copy_height, MIN_HEIGHT)):
+            ones = np.ones((A.shape[0], width - A.shape[1]))
+            tree = tree.plus(Rows.of(u.dense() * np.hstack([ones, A.dense(), B.dense()]), width))
+        return self._replace(tree=tree, coarse=self.coarse | rounded(design.matrix, design.single))
 
-    def solve(self) -> tuple[Array, Array]:
+    def solve(self, ridge: float) -> tuple[Array, Array]:
         """Return the coefficients, a row for each column of ``Y``, and the intercepts."""
-        whole, k, n = self.tree.total().data, self.ones, len(self.shift)
+        whole, n = self.tree.total().data, len(self.shift)
+        k = self.tree.shape[0] - n  # the columns of ones, 0 or 1
         T = np.asfortranarray(whole[k:, k:])  # below the ones, it is the triangle of centred data
         sizes, offsets = norms(whole[:, k : k + n]), np.abs(self.shift * whole[0, 0])
-        if self.ridge:  # the rank is full, however coarsely the entries were rounded
-            T = with_constraints(T, self.ridge**0.5 * np.eye(n))
-        d = np.hypot(rule_scales(sizes, offsets, self.coarse & (not self.ridge)), self.ridge**0.5)
+        if ridge:  # the rank is full, however coarsely the entries were rounded
+            T = with_constraints(T, ridge**0.5 * np.eye(n))
+        d = np.hypot(rule_scales(sizes, offsets, self.coarse & (not ridge)), ridge**0.5)
         coef = ranked(T, d, NOISE * EPS).inverse.solve()
-        level = np.zeros(coef.shape[1])
-        if k:
-            level = (whole[0, 1 + n :] - whole[0, 1 : 1 + n] @ coef) / whole[0, 0]
-            level += self.level - self.shift @ coef
-        return coef.T, level
+        level = (whole[:k, k + n :] - whole[:k, k : k + n] @ coef) / whole[:k, :1]
+        return coef.T, level.sum(axis=0) + self.level - self.shift @ coef
