@@ -12,7 +12,9 @@ from ._backends.sparse import SparseQR
 from ._factors.krylov import conjugate_gradients, golub_kahan
 from ._factors.rank_rule import COARSENESS, ENTRY_ROUNDING, GAP, NOISE, kept, noise_level
 from ._matrices.base import Matrix
+from ._matrices.inputs import check_finite
 from ._matrices.stacked import WithDamping
+from ._matrices.stored import Sparse, written_out
 from ._operators import HermitianOperator, MatrixOperator
 from ._pseudoinverse import (
     SEED,
@@ -74,20 +76,22 @@ __all__ = [
 ]
 
 
-def problem_on(
-    backend: Callable[[Any], Any], X: Matrix, damp: float | None, plain: Callable[[Matrix], Any]
-) -> Problem:
-    """Return the problem of a checked ``X`` that will be changed and solved many times.
+def problem_on(backend: Callable[[Any], Any], X: Matrix, damp: float | None) -> Problem:
+    """Return the problem of an ``X`` that will be changed and solved many times.
 
-    A user's backend gets the ``plain`` form of ``X`` with the rows of damping, since it may need
-    full rank. Its factor then serves for ``X`` with ``damp``.
+    A user's backend gets an array, or an operator if ``X`` is read from a file. That includes the
+    rows of damping, since it may need full rank. Its factor then serves for ``X`` with ``damp``.
     """
+    check_finite(X := written_out(X), "X")
     if backend is factorize:
         # A factor that is no larger than the data also serves the changes and diagnostics.
         choice = FREE._replace(iterates=False) if X.shape[1] ** 2 <= X.entries else FREE
         return new_problem(X, X.dtype, choice, damp=damp, solves=1 if damp else SOLVES, seed=SEED)
     system = X if damp is None else WithDamping(X, damp)
-    if not isinstance(solver := backend(plain(system)), AtASolver):
+    entries = system.sparse if isinstance(X, Sparse) else system.dense
+    is_mapped = X.split()[0][0].mapped
+    A = MatrixOperator(system, X.dtype) if is_mapped else entries().astype(X.dtype, copy=False)
+    if not isinstance(solver := backend(A), AtASolver):
         raise TypeError(f"backend must return an AtASolver, not {type(solver).__name__}")
     if (stacked := resolve(solver)[0]).matrix.shape != system.shape:
         raise ValueError("backend must return a solver whose A is the matrix that it was given")

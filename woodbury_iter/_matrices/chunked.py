@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from itertools import pairwise
+from itertools import pairwise, product
 from operator import add, attrgetter, methodcaller
-from typing import Any
+from typing import Any, cast
 from uuid import uuid4
 
 import numpy as np
@@ -63,12 +63,10 @@ def _evaluate(call: Any, prints: Prints) -> Any:
 
 
 def _run(call: list[Any]) -> _Result:
-    prints: Prints = {}
-    return _Result(_evaluate(call, prints), prints)
+    return _Result(_evaluate(call, prints := Prints()), prints)
 
 
-def _task(call: list[Any]) -> Any:
-    return delayed(_run, pure=False)(call)
+_task = delayed(_run, pure=False)
 
 
 class _Source:
@@ -82,14 +80,11 @@ class _Source:
         self.is_sparse, self.entries = is_sparse, 0.0  # which are counted when first needed
         self.tolerance = float(np.finfo(dtype).eps) ** SAME_VALUES_POWER
 
+    @np.errstate(invalid="ignore", over="ignore")  # NaN is reported elsewhere
     def check(self, prints: Prints) -> None:
-        for key, seen in prints.items():
-            first = self.prints.setdefault(key, seen) if key[0] == self.token else seen
-            if first is seen:
-                continue
-            with np.errstate(invalid="ignore", over="ignore"):  # NaN is reported elsewhere
-                differs = norms(seen - first) > self.tolerance * norms(first)
-            if differs.any():
+        for key in (key for key in prints if key[0] == self.token):
+            first = self.prints.setdefault(key, prints[key])
+            if (norms(prints[key] - first) > self.tolerance * norms(first)).any():
                 raise ValueError(
                     f"{self.name} gave other values when its Dask graph ran again; "
                     f"call {self.name}.persist() first, and derive other arrays from the result"
@@ -100,26 +95,26 @@ def _read(name: str, key: tuple[str, int], dtype: np.dtype[Any], *chunks: Any) -
     """Return a block row, with fixed random combinations of its rows as the fingerprint."""
     for chunk in chunks:  # the type that Dask declares may be wrong
         check_chunk(chunk, name)
-    piece = _wrap(dtype, *chunks)
-    combinations = 2 if piece.shape[1] < NARROW else 1
-    weights = np.random.default_rng(0).random((piece.shape[0], combinations)) - 0.5
+    piece = _joined(dtype, list(chunks))
+    shape = piece.shape[0], 2 if piece.shape[1] < NARROW else 1
     with np.errstate(invalid="ignore", over="ignore"):
-        return _Result(piece, {key: piece.rmatmat(weights).T})
+        return _Result(piece, {key: piece.rmatmat(np.random.default_rng(0).random(shape) - 0.5).T})
 
 
-def _wrap(dtype: np.dtype[Any], *chunks: Any) -> Matrix:
-    """Turn the chunks of one block row into a matrix, joining them if split by column."""
-    if any(np.ma.is_masked(chunk) for chunk in chunks):
-        chunks = tuple(np.ma.filled(chunk.astype(dtype), np.nan) for chunk in chunks)
-    if not any(sp.issparse(chunk) for chunk in chunks):
-        return Dense(np.asarray(chunks[0] if len(chunks) == 1 else np.hstack(chunks)), dtype)
+def _joined(dtype: np.dtype[Any], chunks: list[Any]) -> Matrix:
+    """Turn the chunks of one block row into a matrix, in which masked entries are NaN."""
+    chunks = [c.astype(dtype).filled(np.nan) if np.ma.is_masked(c) else c for c in chunks]
+    if not any(map(sp.issparse, chunks)):
+        return Dense(np.asarray(np.hstack(chunks) if chunks[1:] else chunks[0]), dtype)
     parts = [as_block(c if sp.issparse(c) else sp.csr_array(c), "A")[0].sparse() for c in chunks]
     joined = sp.hstack(parts, format="csr") if parts[1:] else parts[0]
     return Sparse(joined.astype(double(dtype), copy=False), dtype)
 
 
-def _concatenate(*parts: Matrix) -> Matrix:
-    return parts[0] if len(parts) == 1 else Dense(np.vstack([part.dense() for part in parts]))
+def _stacked(n: int, *parts: Matrix) -> Matrix:
+    if len(parts) == 1:
+        return parts[0]
+    return Dense(np.vstack([np.zeros((0, n)), *(part.dense() for part in parts)]))
 
 
 class Chunked(Matrix):
@@ -143,21 +138,19 @@ class Chunked(Matrix):
         """Run tasks, and check that each chunk read still has its first fingerprint."""
         results = compute(*tasks)
         sharing_rows = [each.U if isinstance(each, LowRank) else each for each in beside]
-        sources = [each.source for each in (self, *sharing_rows) if isinstance(each, Chunked)]
-        for source in sources:
-            for result in results:
-                source.check(result.prints)
+        for matrix, result in product([self, *sharing_rows], results):
+            if isinstance(matrix, Chunked):
+                matrix.source.check(result.prints)
         return [result.value for result in results]
 
     def _cut(self, matrix: Matrix) -> list[Any]:
         """Return the rows of another matrix that go with each piece."""
         if isinstance(matrix, LowRank):
             return [_later(LowRank, U, matrix.V) for U in self._cut(matrix.U)]
-        if isinstance(matrix, Chunked):
-            if np.array_equal(matrix.bounds, self.bounds):
-                return matrix.pieces
-            return [matrix._range(start, stop) for start, stop in pairwise(self.bounds)]
-        return [matrix.rows(slice(start, stop)) for start, stop in pairwise(self.bounds)]
+        if not isinstance(matrix, Chunked):
+            return [matrix.rows(slice(*span)) for span in pairwise(self.bounds)]
+        is_aligned = np.array_equal(matrix.bounds, self.bounds)
+        return matrix.pieces if is_aligned else [matrix._range(*s) for s in pairwise(self.bounds)]
 
     def _range(self, start: int, stop: int) -> Any:
         parts = [
@@ -165,7 +158,7 @@ class Chunked(Matrix):
             for piece, (a, b) in zip(self.pieces, pairwise(self.bounds), strict=True)
             if a < stop and start < b
         ]
-        return _later(_concatenate, *parts) if parts else Dense(np.zeros((0, self.shape[1])))
+        return _later(_stacked, self.shape[1], *parts)
 
     def sweep(self, task: Callable[..., T], combine: Callable[[T, T], T], *beside: Matrix) -> T:
         rows = zip(self.pieces, *map(self._cut, beside), strict=True)
@@ -173,8 +166,7 @@ class Chunked(Matrix):
         while len(results) > 1:
             groups = (results[i : i + FAN_IN] for i in range(0, len(results), FAN_IN))
             results = [_task(_later(lambda *parts: reduce(combine, parts), *g)) for g in groups]
-        result: T = self._values(results, *beside)[0]
-        return result
+        return cast(T, self._values(results, *beside)[0])
 
     def matmat(self, X: Array) -> Array:
         return self.sweep(lambda piece: piece.matmat(X), lambda a, b: np.vstack([a, b]))
@@ -196,11 +188,10 @@ class Chunked(Matrix):
     def rows(self, index: Rows) -> Matrix:
         wanted = np.arange(*index.indices(self.shape[0])) if isinstance(index, slice) else index
         owner = np.searchsorted(self.bounds, wanted, side="right") - 1
-        owners = np.unique(owner)
-        local = [(self.pieces[i], wanted[owner == i] - self.bounds[i]) for i in owners]
-        tasks = [_later(lambda piece, rows: piece.rows(rows).dense(), *pair) for pair in local]
+        local = {i: wanted[owner == i] - self.bounds[i] for i in np.unique(owner)}
+        tasks = [_later(lambda A, at: A.rows(at).dense(), self.pieces[i], local[i]) for i in local]
         block = np.empty((len(wanted), self.shape[1]), double(self.dtype))
-        for i, part in zip(owners, self._values(list(map(_task, tasks))), strict=True):
+        for i, part in zip(local, self._values(list(map(_task, tasks))), strict=True):
             block[owner == i] = part
         return Dense(block)
 

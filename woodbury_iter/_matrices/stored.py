@@ -228,6 +228,13 @@ class Sparse(Matrix):
             return peak * np.sqrt(np.bincount(column, size * size, minlength=n))
 
 
+def written_out(X: Matrix) -> Matrix:
+    """Return one array in place of views and edits, unless ``X`` is read from a file."""
+    if (lead := X.split()[0][0]).mapped or isinstance(X, Sparse):
+        return X
+    return Sparse(X.sparse(), X.dtype) if isinstance(lead, Sparse) else Dense(X.dense(), X.dtype)
+
+
 def _gram(rows: Matrix) -> sp.csr_array:
     A, n = rows.sparse(), rows.shape[1]
     pattern = sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), shape=A.shape)

@@ -5,16 +5,15 @@ diagonal ``E`` bound it: ``|zᵀ δG z| ≤ ‖E z‖²``. With the ridge, ``H =
 
     ‖δx‖ ≲ ‖H⁺E‖ (‖E x‖ + the same for b).
 
-A ridge that outweighs ``E`` lets conjugate gradients solve it. Otherwise the shifted triangle of
-`_factors.shifted` does, and what lies below its shift counts as null. The sums ``Aᵀω`` for random
+A ridge that outweighs ``E`` lets SciPy's conjugate gradients solve it. Otherwise the triangle of
+`SparseCholesky` does, and what lies below its shift counts as null. The sums ``Aᵀω`` for random
 ``ω`` are not squared, so they tell whether ``A`` really is null there.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from math import ceil, log
 from typing import NamedTuple
 
@@ -27,13 +26,14 @@ from .._factors.shifted import CONTRACTION, purged
 from .._factors.verification import NORM_PROBES, SEARCH_WIDTH, SPARE, norm_from
 from .._matrices.stored import Sparse
 from .._support import memory
-from .._support.caching import cached_property
 from .._support.linalg import EPS, Array, Map, largest, nonzero, norms, probes
 from .._support.results import CheckFailed
 from .cholesky import Cholmod, SuperLU
 from .cvxopt import has_cholmod
 from .gram import SHIFT, SHIFT_PER_ENTRY, Gram, scaled_gram
 
+# The number of random columns ω.
+DRAWS = 2
 # The shift is this many times E, so that rounding makes up a sixteenth of a null pivot at most.
 CLEAR = 4
 # Conjugate gradients stop at this scaled residual, or give way to the factor after so many steps.
@@ -62,7 +62,7 @@ class _Inverse:
         # Doubling the shift quadruples one pivot for each null vector.
         self.nullity = int((factorize(2 * S[:, 0]).pivots > 2 * self.triangle.pivots).sum())
         self.contraction = max(norm_from(S * self(S * probes(len(S), NORM_PROBES))), EPS)
-        self.steps = ceil(log(EPS) / log(min(self.contraction, 2 * CONTRACTION)))
+        self.steps = range(ceil(log(EPS) / log(min(self.contraction, 2 * CONTRACTION))))
 
     def purge(self, X: Array) -> Array:
         return purged(X, self.triangle.null_part) if self.nullity else X
@@ -71,74 +71,44 @@ class _Inverse:
         return self.purge(Outer(self.triangle.factor.F)(R))
 
     def null_vectors(self, count: int, d: Array) -> Array:
-        Z = probes(len(d), count) / d[:, None] * bool(self.nullity)
-        for _ in range(self.steps + 1):
-            Z = self.triangle.null_part(Z)
-        return Z
+        start = self.triangle.null_part(probes(len(d), count) / d[:, None] * bool(self.nullity))
+        return reduce(lambda Z, _: self.triangle.null_part(Z), self.steps, start)
 
-    def refined(self, H: sp.csr_array, B: Array, step: Map) -> Array:
-        X = step(B)
-        for _ in range(self.steps):
-            X = X + step(B - H @ X)
-        return X
+    def refined(self, H: sp.csr_array, step: Map, B: Array) -> Array:
+        return reduce(lambda X, _: X + step(B - H @ X), self.steps, step(B))
 
 
 class Answer(NamedTuple):
     x: Array
     error: float  # relative, for the unknowns but a free one
     rank: int
-    gram_solve: Map = np.zeros_like  # without a ridge, and right in the identified unknowns
-    unidentified: Array = np.zeros(0, bool)
+    identified: Array  # the mask of the unknowns that no null vector moves
+    gram_solve: Map = np.zeros_like  # without a ridge, and right in those unknowns
 
 
-@dataclass(frozen=True, eq=False)
 class NormalEquations:
-    """``G x = g``. The first ``free`` unknowns, 0 or 1, count in neither ridge nor ``‖x‖``."""
+    """``G x = g``. The first ``free`` unknowns, 0 or 1, count in neither ridge nor ``‖x‖``.
 
-    G: sp.csr_array
-    g: Array  # a column
-    size: float  # ‖b‖
-    sketch: Array  # Aᵀω, for some columns of standard normal ω
-    terms: int  # the longest chain of additions in a sum
-    noise: Array  # the norm of each column's own rounding errors, before any sum
-    ridge: float
-    free: int
+    ``sums`` is the Gram matrix of ``[ω, b, A]``, for ``DRAWS`` standard normal columns ``ω``. Its
+    longest chain of additions has so many ``terms``. ``noise`` holds the norm of the rounding
+    errors that each column of ``A`` had before any sum.
+    """
 
-    @cached_property
-    def _squares(self) -> Array:
-        return np.abs(self.G.diagonal())  # that of a constant column is rounding, of either sign
-
-    @cached_property
-    def _live(self) -> Array:
-        """The mask of the columns that are more than rounding, once a free one is taken out."""
-        squares, ones = self._squares, self.G[: self.free].toarray()
-        spread = squares - (ones**2 / ones[:, :1]).sum(axis=0) * self._counts
-        return spread > self.noise**2
-
-    @cached_property
-    def _counts(self) -> Array:
-        return np.arange(len(self.g)) >= self.free
-
-    @cached_property
-    def _H(self) -> sp.csr_array:
-        return self.G + sp.diags_array(self.ridge * self._counts) if self.ridge else self.G
-
-    def _rounding(self, terms: Array | int = 0) -> Array:
-        """Return ``E`` for a column of norm 1, where ``terms`` more are added to each sum."""
-        return np.asarray(np.sqrt(EPS * (SHIFT**2 + SHIFT_PER_ENTRY * (self.terms + terms))))
-
-    @cached_property
-    def _E(self) -> Array:
-        return self._rounding(np.diff(self.G.indptr)) * np.sqrt(self._squares)
+    def __init__(
+        self, sums: sp.csr_array, terms: int, noise: Array, ridge: float, free: int
+    ) -> None:
+        border, self.G = sums[: DRAWS + 1].toarray(), sums[-len(noise) :, -len(noise) :]
+        self.sketch, self.g = border[:DRAWS, -len(noise) :], border[DRAWS, -len(noise) :, None]
+        self.noise, self.ridge, self.free = noise, ridge, free
+        self.counts = np.arange(len(noise)) >= free
+        # The square of a constant column is only rounding, of either sign.
+        self.squares, self.total = np.abs(self.G.diagonal()), abs(border[DRAWS, DRAWS])
+        self.E = _rounding(self.squares, terms + np.diff(self.G.indptr))
+        self.e = float(_rounding(self.total, terms))  # the same for b
 
     def rounding(self, x: Array) -> float:
         """Return the root of the rounding errors in ``‖b − A x‖²``, as the sums give it."""
-        return float(norms(self._E[:, None] * x)[0] + self._rounding() * self.size)
-
-    @property
-    def is_zero(self) -> bool:
-        """Whether the solution is zero to rounding, and so has no digits to lose."""
-        return bool((np.abs(self.g[:, 0]) <= self._E * self._rounding() * self.size).all())
+        return float(norms(self.E[:, None] * x)[0] + self.e)
 
     def _error(self, x: Array, sensitivity: float) -> float:
         """Return the relative error, given ``‖H⁺E‖``."""
@@ -146,59 +116,62 @@ class NormalEquations:
 
     def _sampled(self, solve: Map) -> float:
         """Bound ``‖H⁺E‖`` by random products."""
-        return norm_from(solve(self._E[:, None] * probes(len(self.g), NORM_PROBES))[self.free :])
+        return norm_from(solve(self.E[:, None] * probes(len(self.g), NORM_PROBES))[self.free :])
 
     @np.errstate(all="ignore")  # a breakdown shows as NaN
     def _iterated(self, B: Array) -> Array:
         """Solve by conjugate gradients with scaled columns; NaN if they do not converge."""
-        G, penalty = self.G, self.ridge * self._counts
-        d, unit = np.sqrt(self._squares + penalty), nonzero(norms(B))
+        G, penalty = self.G, self.ridge * self.counts
+        d, unit = np.sqrt(self.squares + penalty), nonzero(norms(B))
         H = LinearOperator(G.shape, lambda x: (G @ (x / d) + penalty * x / d) / d, dtype=float)
         runs = (cg(H, b / d, rtol=RESIDUAL, maxiter=PATIENCE) for b in (B / unit).T)
         return np.column_stack([x / d * (np.nan if info else 1) for x, info in runs]) * unit
 
     def _by_factor(self, sees_ridge: bool) -> Answer:
         """Unless it ``sees_ridge``, the null space is that of ``G``, in which ``x`` has no part."""
-        H, K, free, n = self._H, self._H if sees_ridge else self.G, self.free, len(self.g)
-        live = self._live | sees_ridge
-        if not live.any():
-            return Answer(0 * self.g, 0.0, 0, np.zeros_like, ~live)
-        d = nonzero(np.sqrt(self._squares + sees_ridge * self.ridge * self._counts))
-        shift = np.maximum(CLEAR * self._E, self.noise * (not sees_ridge)) * self._counts
-        inverse = _Inverse(gram := _Summed(K, d, live), shift)
-        k, doubt, Z = inverse.nullity, inverse.contraction, inverse.null_vectors(NORM_PROBES, d)
-        sizes = norms((d[:, None] * Z).T)
-        moved = sizes > min(doubt, ENOUGH) * largest(sizes)
-        allowed = doubt**0.5 * norms(shift[:, None] * Z) + CLEAR * norms(self.noise[:, None] * Z)
-        is_sure = doubt < CONTRACTION and largest(norms(self.sketch.T @ Z)) <= largest(allowed)
-
-        project: Map = np.asarray
-        even = (
-            _Inverse(gram, np.where(moved & self._counts, largest(shift[moved]), shift))
-            if k > SEARCH_WIDTH
-            else None
+        penalty, ones = self.ridge * self.counts, self.G[: self.free].toarray()
+        # A column is live if it is more than rounding, once a free one is taken out.
+        spread = self.squares - (ones**2 / ones[:, :1]).sum(axis=0) * self.counts
+        if not (live := (spread > self.noise**2) | sees_ridge).any():
+            return Answer(0 * self.g, 0.0, 0, live)
+        H, d = (
+            self.G + sp.diags_array(penalty),
+            nonzero(np.sqrt(self.squares + sees_ridge * penalty)),
         )
+        shift = np.maximum(CLEAR * self.E, self.noise * (not sees_ridge)) * self.counts
+        inverse = _Inverse(gram := _Summed(H if sees_ridge else self.G, d, live), shift)
+        k, doubt, Z = inverse.nullity, inverse.contraction, inverse.null_vectors(NORM_PROBES, d)
+        moved = (sizes := norms((d[:, None] * Z).T)) > min(doubt, ENOUGH) * largest(sizes)
+        allowed = doubt**0.5 * norms(shift[:, None] * Z) + CLEAR * norms(self.noise[:, None] * Z)
+        is_sure = doubt < CONTRACTION and largest(norms(self.sketch @ Z)) <= largest(allowed)
+
+        # Equal shifts give the least norm. If they hide the rank, it takes a basis.
+        equal = np.where(moved & self.counts, largest(shift[moved]), shift)
+        even = _Inverse(gram, equal) if k > SEARCH_WIDTH else None
         if even and even.nullity == k and even.contraction < CONTRACTION:
-            inverse, project = even, even.purge  # equal shifts give the least norm
-        elif k:
-            memory.require(32 * n * k, f"a basis of {k} dependencies", "use a ridge")
-            W = np.linalg.svd(d[:, None] * inverse.null_vectors(k + SPARE, d), False)[0][:, :k]
-            N = W * moved[:, None] / d[:, None]
-            project = partial(_shortest, N, *np.linalg.qr(N[free:]))
+            inverse, project = even, even.purge
+        else:
+            project = self._off_basis(inverse, d, moved) if k else np.asarray
         solve: Map = inverse
-        if K is not H:
-            ridged = gram.by_cholesky(SuperLU, np.hypot(shift, np.sqrt(self.ridge * self._counts)))
-            solve = Outer(ridged.factor.F)
-        x = inverse.refined(H, self.g, lambda R: project(solve(R)))
+        if self.ridge and not sees_ridge:
+            solve = Outer(gram.by_cholesky(SuperLU, np.hypot(shift, np.sqrt(penalty))).factor.F)
+        x = inverse.refined(H, lambda R: project(solve(R)), self.g)
         turned = doubt / CLEAR**2 * largest(d[moved]) / d[moved].min(initial=np.inf)
-        error = self._error(x, self._sampled(inverse)) + turned
-        gram_solve = partial(inverse.refined, H, step=inverse)
-        return Answer(x, error if is_sure else np.inf, live.sum() - k, gram_solve, moved | ~live)
+        error = self._error(x, self._sampled(inverse)) + turned if is_sure else np.inf
+        return Answer(x, error, live.sum() - k, live & ~moved, partial(inverse.refined, H, inverse))
+
+    def _off_basis(self, inverse: _Inverse, d: Array, moved: Array) -> Map:
+        """Return the map that subtracts the null vector which leaves the least norm."""
+        k, free = inverse.nullity, self.free
+        memory.require(32 * len(d) * k, f"a basis of {k} dependencies", "use a ridge")
+        W = np.linalg.svd(d[:, None] * inverse.null_vectors(k + SPARE, d), False)[0][:, :k]
+        Q, R = np.linalg.qr((N := W * moved[:, None] / d[:, None])[free:])
+        return partial(purged, null_part=lambda X: N @ np.linalg.solve(R, Q.T @ X[free:]))
 
     def _answers(self) -> Iterator[Answer]:
         if self.ridge and np.isfinite(x := self._iterated(self.g)).all():
-            yield Answer(x, self._error(x, largest(self._E) / self.ridge), len(x))
-            yield Answer(x, self._error(x, self._sampled(self._iterated)), len(x))
+            yield Answer(x, self._error(x, largest(self.E) / self.ridge), len(x), self.counts)
+            yield Answer(x, self._error(x, self._sampled(self._iterated)), len(x), self.counts)
         try:
             yield from map(self._by_factor, [True, False] if self.ridge else [False])
         except CheckFailed as cause:
@@ -208,14 +181,12 @@ class NormalEquations:
         """Return the first answer that is accurate enough, or else the best."""
         found = []
         for answer in self._answers():
-            found.append(answer)
             if answer.error <= ENOUGH:
-                break
+                return answer
+            found.append(answer)
         return min(reversed(found), key=lambda answer: np.nan_to_num(answer.error, nan=np.inf))
 
 
-def _shortest(N: Array, Q: Array, R: Array, X: Array) -> Array:
-    """Subtract the null vectors ``N`` whose last rows, ``Q R``, are nearest to those of ``X``."""
-    for _ in range(2):  # once leaves the rounding of a large null part
-        X = X - N @ np.linalg.solve(R, Q.T @ X[-len(Q) :])
-    return X
+def _rounding(squares: Array | float, terms: Array | int) -> Array:
+    """Return ``E`` for columns with these squared norms, whose sums have so many terms."""
+    return np.asarray(np.sqrt(EPS * (SHIFT**2 + SHIFT_PER_ENTRY * terms)) * np.sqrt(squares))

@@ -32,22 +32,22 @@ LAYOUT = {
 
 def _matched(own: Names, n: int, given: Names, k: int, name: str) -> tuple[Names, Array]:
     """Return the names of ``n`` columns once ``k`` have joined them, and the places of those."""
-    new = [str(each) for each in given or ()]
-    if len(set(new)) < len(new):
-        raise ValueError(f"{name} has several columns of one name, so they cannot be matched")
-    if not (own and given):
-        names = own or given
-        return names and (*names, *(f"x{j}" for j in range(len(names), max(n, k)))), np.arange(k)
-    if all(map(frames.is_made_up, own)) != all(map(frames.is_made_up, given)) and frames.same_names(
-        given, own
-    ):
-        raise ValueError(
-            f"either {name} or the earlier rows have numbers for column names; name the columns "
-            "alike, or pass an array to match them by position"
-        )
-    known = {str(each): each for each in (*own, *given)}  # a file holds names as text
-    places = dict(zip(known, range(len(known)), strict=True))
-    return tuple(known.values()), np.array([places[each] for each in new])
+    names, places = own or given, np.arange(k)
+    if own and given:
+        is_numbered = {all(map(frames.is_made_up, each)) for each in (own, given)}
+        if len(is_numbered) > 1 and frames.same_names(given, own):
+            raise ValueError(
+                f"either {name} or the earlier rows have numbers for column names; name the "
+                "columns alike, or pass an array to match them by position"
+            )
+        known = {str(each): each for each in (*own, *given)}  # a file holds names as text
+        place = {text: j for j, text in enumerate(known)}
+        names, places = tuple(known.values()), np.array([place[str(each)] for each in given])
+    elif names:
+        names += tuple(f"x{j}" for j in range(len(names), max(n, k)))
+    if names and (len(set(map(str, names))) < len(names) or len(set(places)) < k):
+        raise ValueError(f"{name} brings several columns of one name, which cannot be matched")
+    return names, places
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +85,12 @@ class Accumulated:
         >>> total.solve().standard_errors().round(3)
         array([0.424])
         """
-        equations, (x, _, rank, solve, unidentified) = self._equations, self._answer
+        equations, (x, _, rank, identified, solve) = self._equations, self._answer
         if equations.ridge:
             raise ValueError("standard errors need ridge = 0, since a ridge estimate is biased")
         wanted = equations.free + as_columns(columns, self.names, len(self.coef))
         result, freedom = np.full(len(wanted), np.nan), self.count - rank
-        known = ~unidentified[wanted] & (freedom > 0)
+        known = identified[wanted] & (freedom > 0)
         for part in panels(np.flatnonzero(known)[None]):
             units = selector(wanted[part[0]], len(x)).T.toarray()
             result[part[0]] = self.residual_norm * np.sqrt(inner(units, solve(units)) / freedom)
@@ -228,32 +228,34 @@ class Accumulator:
         (sums, names), free = self._state, int(self._intercept)
         if not sums.rows:
             raise ValueError("there is nothing to solve: add a row of positive weight first")
-        shift, start = sums.shift * free, FIRST - free
+        shift = sums.shift * free
         G, squares = sums.about(shift), sums.moments[1]
-        border = G[:ONE].toarray()
-        if ((squares < TINY / EPS) & (border[0] != 0))[Y:].any():
+        if ((squares < TINY / EPS) & (G[[0]].toarray()[0] != 0))[Y:].any():
             raise ValueError("the squares of y or of a column of X underflow; rescale it")
-        noise = (ROUNDING * np.where(sums.coarse, SINGLE_EPS, EPS) * np.sqrt(squares))[start:]
-        sketch, g, size = border[:Y, start:].T, border[Y, start:, None], abs(border[Y, Y]) ** 0.5
-        equations = NormalEquations(
-            G[start:, start:], g, size, sketch, sums.terms, noise, self._ridge, free
-        )
-        answer = equations.solve()
-        x, error = answer.x, max(answer.error, EPS)
-        if not (error < 1 or equations.is_zero):
+        noise = ROUNDING * np.where(sums.coarse, SINGLE_EPS, EPS) * np.sqrt(squares)
+        equations = NormalEquations(G, sums.terms, noise[FIRST - free :], self._ridge, free)
+        x, error, rank, *_ = answer = equations.solve()
+        # A solution that is zero to rounding has no digits to lose.
+        is_zero = (np.abs(equations.g[:, 0]) <= equations.E * equations.e).all()
+        if not (error < 1 or is_zero):
             warn(
                 f"no digit of coef can be certified (estimated relative error {error:.1e}): the "
                 "sums square the condition number, and some columns are nearly dependent; drop "
                 "those, use a larger ridge or an intercept, or use fit",
                 LinAlgWarning,
             )
-        coef = x[free:, 0]
-        coef.flags.writeable = False
-        level = float(x[:free].sum() + shift[Y] - shift[FIRST:] @ coef)
-        left = max(border[Y, Y] - inner(x, 2 * g - equations.G @ x)[0], 0.0) ** 0.5
-        rank = len(coef) if self._ridge else int(answer.rank) - free
+        x.flags.writeable = False
+        explained = inner(x, 2 * equations.g - equations.G @ x)[0]
         return Accumulated(
-            coef, level, names, sums.rows, rank, float(left), error, equations, answer
+            coef=x[free:, 0],
+            intercept=float(x[:free].sum() + shift[Y] - shift[FIRST:] @ x[free:, 0]),
+            names=names,
+            count=sums.rows,
+            rank=int(len(x) if self._ridge else rank) - free,
+            residual_norm=float(max(equations.total - explained, 0.0) ** 0.5),
+            error_estimate=max(error, EPS),
+            _equations=equations,
+            _answer=answer,
         )
 
     def save(self, path: Any) -> None:
@@ -309,10 +311,8 @@ class Accumulator:
             if not fits or min(count, terms, moments[1].min()) < 0 or (count and U[ONE, ONE] <= 0):
                 raise ValueError("its arrays do not fit each other")
             G = sp.csr_array(sp.triu(U) + sp.triu(U, 1).T)
-            total._state = (
-                Sums(G, shift, moments, coarse, count, terms),
-                tuple(names.tolist()) or None,
-            )
+            sums = Sums(G, shift, moments, coarse, count, terms)
+            total._state = sums, tuple(names.tolist()) or None
         return total
 
     def __repr__(self) -> str:

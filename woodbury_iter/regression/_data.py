@@ -27,7 +27,7 @@ from .._matrices.inputs import (
 from .._matrices.owned import owned
 from .._matrices.passes import whole_columns
 from .._matrices.patch import Edit
-from .._matrices.stored import Dense, Sparse
+from .._matrices.stored import Dense, Sparse, written_out
 from .._support.caching import cached_property
 from .._support.linalg import EPS, Array
 from ._labels import Labels, as_labels, is_missing
@@ -159,9 +159,8 @@ def as_vector(
         raise TypeError(f"{name} must be real")
     if array.ndim != 1 or length not in (None, len(array)):
         raise ValueError(f"{name} must hold one value for each of {length} rows, not {array.shape}")
-    if (bad := np.isinf(array) if drop else ~np.isfinite(array)).any():
-        row = np.flatnonzero(bad)[0]
-        raise ValueError(f"{name} has a missing value, NaN or infinity in row {row}")
+    if len(rows := np.flatnonzero(np.isinf(array) if drop else ~np.isfinite(array))):
+        raise ValueError(f"{name} has a missing value, NaN or infinity in row {rows[0]}")
     return array.astype(floating(array.dtype, name))
 
 
@@ -171,9 +170,8 @@ def as_weights(
     if weights is None:
         return np.ones(length)
     array = as_vector(weights, name, length, index, drop).astype(float, copy=False)
-    if (array < 0).any():
-        row = np.nanargmin(array)
-        raise ValueError(f"{name} must not be negative, but row {row} has {array[row]}")
+    if len(rows := np.flatnonzero(array < 0)):
+        raise ValueError(f"{name} must not be negative, but row {rows[0]} has {array[rows[0]]}")
     return array
 
 
@@ -219,13 +217,6 @@ def find_shift(X: Matrix, weights: Array, old: Array | None = None) -> Array:
     new = typical * (spread < np.abs(typical) / 2)
     shift[full] = new if old is None else np.where(is_stale, new, shift[full])
     return shift
-
-
-def written_out(X: Matrix) -> Matrix:
-    """Return one array in place of views and edits, unless ``X`` is read from a file."""
-    if (lead := X.split()[0][0]).mapped or isinstance(X, Sparse):
-        return X
-    return Sparse(X.sparse(), X.dtype) if isinstance(lead, Sparse) else Dense(X.dense(), X.dtype)
 
 
 def shifted(X: Matrix, shift: Array) -> Matrix:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core import (
-    MatrixOperator,
     Problem,
     PseudoinverseUpdate,
     best_effort,
@@ -22,13 +21,12 @@ from .._core import (
     variances,
 )
 from .._matrices.base import Matrix, selector
-from .._matrices.inputs import check_finite
 from .._matrices.passes import column_sums
 from .._matrices.patch import Edit
-from .._matrices.stored import Dense, Sparse
+from .._matrices.stored import Dense
 from .._support.caching import cached_property
 from .._support.linalg import Array, accurate_sums, nonzero, norms, probes
-from ._data import Data, find_shift, shifted, weigh, written_out
+from ._data import Data, find_shift, shifted, weigh
 from ._effects import Effects
 from ._labels import Labels
 
@@ -41,19 +39,6 @@ SPANNED = 1e-11
 # More than this share of the constant, or of a scaled null vector, is never put down to rounding.
 SURE_SHARE = 1e-2
 PICKLED = "data", "is_default", "sums", "means", "level", "coef"
-
-
-def prepared(X: Matrix, damp: float | None, backend: Callable[[Any], Any]) -> Problem:
-    """Hand ``X`` to a backend, in the form that the data came in; a memory map stays on disk."""
-    check_finite(X := written_out(X), "X")
-
-    def plain(system: Matrix) -> Any:
-        if X.split()[0][0].mapped:
-            return MatrixOperator(system, X.dtype)
-        entries = system.sparse() if isinstance(X, Sparse) else system.dense()
-        return entries.astype(X.dtype, copy=False)
-
-    return problem_on(backend, X, damp, plain)
 
 
 def _sums(X: Matrix, u: Array, earlier: Array) -> Array:
@@ -89,7 +74,7 @@ class Fitted:
     @cached_property
     def base(self) -> Problem:
         """That of a fit from a pickle."""
-        return prepared(self.data.weighted, self.data.damp, factorize)
+        return problem_on(factorize, self.data.weighted, self.data.damp)
 
     @cached_property
     def problem(self) -> Problem:

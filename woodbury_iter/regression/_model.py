@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import AtASolver, factorize
+from .._core import AtASolver, factorize, problem_on
 from .._matrices import frames
 from .._matrices.inputs import as_index, as_number, check_choice
 from .._support import memory
@@ -18,7 +18,7 @@ from . import _influence as influence
 from ._absorbed import Absorbed
 from ._covariance import KINDS, Covariance
 from ._data import Data, as_columns, as_data, as_rows, shifted
-from ._fitted import Fitted, prepared
+from ._fitted import Fitted
 from ._hat import Hat, hat_of
 from ._labels import Labels, as_labels
 from ._summary import Summary
@@ -88,8 +88,8 @@ def model_of(data: Data, ridge: float, backend: Callable[[Any], AtASolver]) -> M
         raise TypeError(f"backend must map a matrix to an AtASolver, but is {backend!r}")
     data = replace(data, ridge=float(ridge))
     if data.factors:
-        return Model(Absorbed(data, lambda X: prepared(X, data.damp, backend)))
-    return Model(Fitted(data, prepared(data.weighted, data.damp, backend), backend is factorize))
+        return Model(Absorbed(data, lambda X: problem_on(backend, X, data.damp)))
+    return Model(Fitted(data, problem_on(backend, data.weighted, data.damp), backend is factorize))
 
 
 class Model:

@@ -18,11 +18,12 @@ import scipy.sparse as sp
 from .._matrices.base import Matrix, folded, selector
 from .._matrices.passes import MIN_HEIGHT, column_sums, cross_products, gram_matrix, sparse_gram
 from .._matrices.stored import Dense, Sparse
+from .._sparse.normal import DRAWS
 from .._support.linalg import Array, accurate_sums, probes
 from ._data import as_vector, as_weights, rounded, shifted, weigh
 
 # The places in Z of y, of the constant, and of the first column of X.
-Y, ONE, FIRST = 2, 3, 4
+Y, ONE, FIRST = DRAWS, DRAWS + 1, DRAWS + 2
 # The most rows that are added one after another. Rounding errors can grow with their number.
 HEIGHT = 2**14
 
@@ -45,8 +46,8 @@ class Sums(NamedTuple):
 
     @classmethod
     def zero(cls) -> Sums:
-        moments = np.zeros((2, FIRST))
-        return cls(sp.csr_array((FIRST, FIRST)), moments[0], moments, np.zeros(FIRST, bool))
+        G = sp.csr_array((FIRST, FIRST))
+        return cls(G, np.zeros(FIRST), np.zeros((2, FIRST)), np.zeros(FIRST, bool))
 
     @classmethod
     def of(cls, X: Matrix, single: Array, seed: int, *y_and_weights: Matrix) -> Sums:
@@ -74,8 +75,9 @@ class Sums(NamedTuple):
         side, corner = map(sp.csr_array, cross_products(weighted, Dense(border)))
         inner = sparse_gram(weighted) if isinstance(X, Sparse) else gram_matrix(weighted)
         G = sp.block_array([[corner, side.T.tocsr()], [side, sp.csr_array(inner)]], format="csr")
-        G.sort_indices()
-        return cls(G, shift, moments, np.pad(rounded(X, single), (FIRST, 0)), count, count)
+        return cls(
+            G.sorted_indices(), shift, moments, np.pad(rounded(X, single), (FIRST, 0)), count, count
+        )
 
     def about(self, shift: Array) -> sp.csr_array:
         """Return ``G`` for another shift, which adds multiples of the constant to the columns."""
