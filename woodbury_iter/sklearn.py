@@ -117,16 +117,35 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         is_typed = types and not any(each == np.object_ for each in types)
         return X if is_typed else array, y.astype(floating(y.dtype, "y")), weights
 
-    def _keep(self, state: Any, flat: bool, dtype: np.dtype[Any]) -> Self:
-        """Adopt a triangle, or an accumulator or a model for each target."""
+    def _add(self, X: Any, y: Any, sample_weight: Any, state: Any) -> None:
+        """Add rows to a triangle, or to an accumulator or a model for each target, or to None."""
+        X, y, weights = self._validated(X, y, sample_weight, reset=state is None)
+        design, Y, (ridge, intercept) = as_design(X), y.reshape(len(y), -1), self._options
+        earlier = y if state is None else self.coef_
+        if state is None and not weights.any():
+            raise ValueError("the weights in sample_weight are all zero: some row has to count")
+        if state is not None and Y.shape[1] != (targets := np.size(self.intercept_)):
+            raise ValueError(f"y must have {targets} columns as before, not {Y.shape[1]}")
+
+        if isinstance(state, list) and isinstance(state[0], Model):
+            state = _compacted(state, len(y), ridge, intercept)
         if isinstance(state, Running):
-            coef, level = state.solve(self._options[0])
+            state = state.extended(design, Y, weights)
+        elif state is not None:
+            state = [_extended(each, X, t, weights) for each, t in zip(state, Y.T, strict=True)]
+        elif _suits_triangle(design.matrix, len(y)):
+            state = Running.of(design, Y, weights, intercept)
+        else:
+            state = [fit(X, t, weights=weights, ridge=ridge, intercept=intercept) for t in Y.T]
+
+        if isinstance(state, Running):
+            coef, level = state.solve(ridge)
         else:
             fits = [each if isinstance(each, Model) else each.solve() for each in state]
             coef, level = np.array([f.coef for f in fits]), np.array([f.intercept for f in fits])
+        dtype, flat = np.result_type(earlier, design.matrix.dtype, y), earlier.ndim == 1
         self._state, self.coef_ = state, (coef[0] if flat else coef).astype(dtype)
         self.intercept_ = float(level[0]) if flat else level.astype(dtype)
-        return self
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to these rows alone.
@@ -151,21 +170,12 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         >>> WoodburyRegressor().fit([[0], [1]], [1, 3]).coef_.round(12)
         array([2.])
         """
-        ridge, intercept = (
+        fresh = copy(self)  # a failure must leave this estimator as it was
+        fresh._options = (
             as_number(self.alpha, "alpha"),
             as_flag(self.fit_intercept, "fit_intercept"),
         )
-        fresh = copy(self)  # a failure must leave this estimator as it was
-        X, y, weights = fresh._validated(X, y, sample_weight, reset=True)
-        design, Y, fresh._options = as_design(X), y.reshape(len(y), -1), (ridge, intercept)
-        if not weights.any():
-            raise ValueError("the weights in sample_weight are all zero: some row has to count")
-        state = (
-            Running.of(design, Y, weights, intercept)
-            if _suits_triangle(design.matrix, len(y))
-            else [fit(X, t, weights=weights, ridge=ridge, intercept=intercept) for t in Y.T]
-        )
-        fresh._keep(state, y.ndim == 1, np.result_type(design.matrix.dtype, y))
+        fresh._add(X, y, sample_weight, None)
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(vars(fresh))
         return self
@@ -198,18 +208,8 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
             return self.fit(X, y, sample_weight)
         if self._options != (self.alpha, self.fit_intercept):
             raise ValueError("alpha or fit_intercept has changed since the last fit; call fit")
-        X, y, weights = self._validated(X, y, sample_weight, reset=False)
-        Y, state, flat = y.reshape(len(y), -1), self._state, self.coef_.ndim == 1
-        if Y.shape[1] != (targets := np.size(self.intercept_)):
-            raise ValueError(f"y must have {targets} columns as before, not {Y.shape[1]}")
-        design = as_design(X)
-        if isinstance(state, list) and isinstance(state[0], Model):
-            state = _compacted(state, len(y), *self._options)
-        if isinstance(state, Running):
-            state = state.extended(design, Y, weights)
-        else:
-            state = [_extended(each, X, t, weights) for each, t in zip(state, Y.T, strict=True)]
-        return self._keep(state, flat, np.result_type(self.coef_, design.matrix.dtype, y))
+        self._add(X, y, sample_weight, self._state)
+        return self
 
     def predict(self, X: Any) -> Array:
         """Return ``X @ coef_.T + intercept_``.

@@ -51,6 +51,7 @@ BLOCK, BLOCK_SHARE = 32, 6
 # An error estimate below the default rtol is not worth sharpening.
 NEGLIGIBLE = 1e-12
 DOUBLE = np.dtype(float)
+EPSILONS = {np.dtype(code): float(np.finfo(code).eps) for code in "fdFD"}
 LAYOUT = {
     **{"window": ("i", 0), "forgetting": ("f", 0), "damp": ("f", 1), "rcond": ("f", 0)},
     **{"triangle": ("fc", 2), "support": ("f", 1), "idle": ("f", 1), "depths": ("f", 1)},
@@ -62,7 +63,7 @@ LAYOUT = {
 class _State(NamedTuple):
     history: History
     values: np.dtype[Any]  # of one row: the type of x as its base, and their shape
-    rounded: Array  # for each column, the last row in which single precision had a fraction
+    rounded: Array  # for each column, a late row in which single precision had a fraction, or 0
     seen: int = 0
     in_single: int = 0  # the newest rows, as far back as all came in single precision
     waiting: tuple[Array, ...] = ()  # the newest rows of [A, B], in the pieces in which they came
@@ -132,6 +133,7 @@ class RecursiveLeastSquares:
             raise ValueError(f"forgetting must be above 0 and at most 1, not {forgetting!r}")
         self._forgetting, self._decay = float(forgetting), float(forgetting) ** 0.5
         self._rcond = None if rcond is None else as_number(rcond, "rcond", below=1)
+        self._cut = NOISE * EPS if self._rcond is None else self._rcond
         memory.require(64 * (n + 1) ** 2, f"a stream with n = {n}", "use edits on a sparse matrix")
 
         # The history must hold most of the weight, or its conditioning says little.
@@ -159,8 +161,10 @@ class RecursiveLeastSquares:
     def _accepting(self, values: np.dtype[Any]) -> _State:
         """Return the state, with its type widened to take rows with such values."""
         state, own = self._state, self._state.values
+        if not state.seen:
+            return self._empty(values)
         widened = np.dtype((np.promote_types(own.base, values.base), own.shape))
-        return state._replace(values=widened) if state.seen else self._empty(values)
+        return state if widened == own else state._replace(values=widened)
 
     def _checked(self, rows: Any, values: Any) -> tuple[Array, bool, _State]:
         """Return a new block ``[rows, values]``, whether the rows are in single precision, and a
@@ -189,7 +193,7 @@ class RecursiveLeastSquares:
         if not np.isfinite(block).all():
             name = "values" if np.isfinite(block[:, :n]).all() else "rows"
             raise ValueError(f"{name} contains NaN or infinity")
-        return block, row_type != double(row_type), self._accepting(np.dtype((result, b.shape[1:])))
+        return block, EPSILONS[row_type] > EPS, self._accepting(np.dtype((result, b.shape[1:])))
 
     def add(self, rows: Any, values: Any) -> None:
         """Add rows: all of them, or after bad input or an interruption, none.
@@ -214,7 +218,7 @@ class RecursiveLeastSquares:
             return
         history, kind, rounded, seen, in_single, waiting, height = state
         waiting, height = (*waiting, block), height + len(block)
-        if is_single:
+        if is_single and (self._window or not rounded.all()):  # only a window forgets a fraction
             A, numbers = block[:, : self._n], seen + 1 + np.arange(len(block))[:, None]
             is_rounded = (A.round() != A) | (np.abs(A) > LARGEST_WHOLE)
             rounded = np.maximum(rounded, (numbers * is_rounded).max(axis=0))
@@ -234,14 +238,11 @@ class RecursiveLeastSquares:
 
         That takes rows which NumPy would stack as single. Whole numbers are exact even there.
         """
-        state, dampings = self._state, (each for each in (self._damp, damp) if each is not None)
-        if state.in_single < self.count or self._rcond is not None or np.all(sum(dampings)):
+        state, dampings = self._state, [each for each in (self._damp, damp) if each is not None]
+        is_single = state.in_single and state.in_single >= self.count and self._rcond is None
+        if not is_single or (dampings and np.all(sum(dampings))):
             return ()
-        return tuple(np.flatnonzero(state.rounded > state.seen - self.count).tolist())
-
-    @property
-    def _cut(self) -> float:
-        return NOISE * EPS if self._rcond is None else self._rcond
+        return tuple((state.rounded > state.seen - self.count).nonzero()[0].tolist())
 
     @property
     def _weight(self) -> float:
@@ -288,7 +289,7 @@ class RecursiveLeastSquares:
         for rows in waiting[done:]:
             known = known.plus(aged(rows, self._decay, age := age - len(rows)))
         self._update = history, coarse, len(waiting), known, idle
-        for rows, age in history.oldest(self.count - height):
+        for rows, age in history.oldest(self.count - height) if self._window else ():
             known = known.plus(aged(rows, self._decay, age))
 
         is_clear = GAP * known.growth < clearance(known.rule_norm, self._n, self._cut)
@@ -297,7 +298,7 @@ class RecursiveLeastSquares:
         X, unit = known.inverse.solve(), COARSENESS if coarse else 1.0
         if not (error := (ROUNDOFF + unit * known.null_residual) * known.error(X)) <= NEGLIGIBLE:
             is_stale = (np.abs(known.inverse.T.diagonal()[:-1]) > MARGIN * known.pivots).any()
-            if is_stale or not error <= float(np.finfo("f4" if coarse else values.base).eps) ** 0.5:
+            if is_stale or not error <= max(unit * EPS, EPSILONS[values.base]) ** 0.5:
                 return None  # the estimate may be far too high
         return _Fit(X, error, known.inverse, idle)
 
@@ -348,14 +349,12 @@ class RecursiveLeastSquares:
         """
         values, damp = self._state.values, None if damp is None else as_damping(damp, self._n)
         fit = self._fit() if damp is None else self._fit_afresh(damp)
-        with np.errstate(over="ignore"):
-            x = (fit.X if values.shape else fit.X[:, 0]).astype(values.base)
-        error, rank = (
-            max(fit.error, float(np.finfo(x.dtype).eps)),
-            len(x) - fit.inverse.null.shape[1],
-        )
-        is_finite = np.count_nonzero(np.isfinite(x)) == x.size
-        solution = Solution(x, error, 0, rank, "QR of the stream's rows", bool(is_finite))
+        x, is_finite = (fit.X if values.shape else fit.X[:, 0]).copy(), True
+        if x.dtype != values.base or not fit.error < np.inf:
+            with np.errstate(over="ignore"):
+                is_finite = bool(np.isfinite(x := x.astype(values.base)).all())
+        error, rank = max(fit.error, EPSILONS[x.dtype]), len(x) - fit.inverse.null.shape[1]
+        solution = Solution(x, error, 0, rank, "QR of the stream's rows", is_finite)
         if not is_finite:
             raise ConvergenceError(f"the solution overflows {x.dtype}; rescale the data", solution)
         if not fit.has_gap:

@@ -125,9 +125,9 @@ class Ranked(NamedTuple):
         """Return ``κ + κ²ρ`` in its column-scaled form: the error in units of the roundoff."""
         worst = self.tilt
         for j, residual in enumerate(self.inverse.T[-1, len(X) :].tolist()):
-            if not (size := vector_norm(X[:, j])) < np.inf:
+            if not (size := vector_norm(x := X[:, j])) < np.inf:
                 return np.inf
-            absolute = vector_norm(self.column_norms * X[:, j]) + self.scaled_norm * abs(residual)
+            absolute = vector_norm(self.column_norms * x) + self.scaled_norm * abs(residual)
             worst = max(worst, (absolute + UNDERFLOW) / (size or np.inf))
         return self.norm * worst * self.growth
 
@@ -140,7 +140,8 @@ def clearance(rule_norm: float, n: int, rcond: float) -> float:
 @np.errstate(over="ignore", invalid="ignore")  # an overflow shows in the solution or its error
 def ranked(T: Array, d: Array, rcond: float, units: Array | float = 1.0) -> Ranked:
     """Apply the rank rule for the scales ``d · units``. Only a rank in doubt takes an SVD."""
-    n, scales, is_regular = len(d), fill_zeros(d) * units, T.diagonal()[:-1].all()
+    n, sizes = len(d), fill_zeros(d)
+    scales, is_regular = sizes * units, T.diagonal()[:-1].all()
     inverse = Inverse(T, np.zeros((n, 0)))
     dropped, residual = inverse.null, 0.0
     rule_norm = inverse.norm(lambda X: scales[:, None] * X) if is_regular else np.inf
@@ -151,7 +152,7 @@ def ranked(T: Array, d: Array, rcond: float, units: Array | float = 1.0) -> Rank
         rule_norm, residual = 1 / float(sigma[rank - 1]) if rank else 0.0, largest(sigma[rank:])
         dropped = null = adjoint(constraints := Vh[rank:]) / scales[:, None]
         if 0 < rank < n and residual * rule_norm <= EPS**0.5:  # then both bases span one space
-            null = _null_vectors(T[:, :n], fill_zeros(d), constraints)
+            null = _null_vectors(T[:, :n], sizes, constraints)
             constraints = adjoint(orthonormalize(scales[:, None] * null))
         if rank < n:
             rows = constraints * scales / np.min(units)
@@ -159,13 +160,13 @@ def ranked(T: Array, d: Array, rcond: float, units: Array | float = 1.0) -> Rank
     return Ranked(
         inverse,
         column_norms=d,
-        sizes=fill_zeros(d),
+        sizes=sizes,
         pivots=np.abs(inverse.T.diagonal()[:-1]),
         norm=inverse.norm(inverse.project),
-        scaled_norm=rule_norm if np.all(units == 1) else inverse.norm(lambda X: d[:, None] * X),
+        scaled_norm=rule_norm if np.isscalar(units) else inverse.norm(lambda X: d[:, None] * X),
         rule_norm=rule_norm,
         dropped=dropped,
-        tilt=largest(norms(d[:, None] * inverse.null)),
+        tilt=largest(norms(d[:, None] * inverse.null)) if dropped.size else 0.0,
         null_residual=residual,
     )
 

@@ -39,9 +39,8 @@ BLOCK_DEPTH = 10
 
 def aged(rows: Array, decay: float, age: int) -> Array:
     """Weight consecutive rows, of which the last is ``age`` rows old."""
-    return (
-        rows if decay == 1 else rows * decay ** np.arange(age + len(rows) - 1, age - 1, -1)[:, None]
-    )
+    ages = age if len(rows) == 1 or decay == 1 else age + np.arange(len(rows))[::-1, None]
+    return rows if decay == 1 else rows * decay**ages
 
 
 class Rows(NamedTuple):

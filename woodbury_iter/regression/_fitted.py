@@ -191,7 +191,8 @@ class Fitted:
         """Refit with more rows. The old ones keep the spread, so the shift still serves."""
         new = weigh(shifted(rows.raw, self.data.shift), rows.weights)
         edit = Edit(0, len(self.data.y) + np.arange(len(rows.y)), new)
-        base, sums = self.base.edited(edit, rows.raw.dtype), _sums(new, rows.u, self.sums)
+        base = self.base.edited(edit, rows.raw.dtype)
+        sums = _sums(new, rows.u, self.sums) if self.data.intercept else None
         return Fitted(self.data.extended(rows), base, self.is_default, sums)
 
     def functionals(self, columns: Array) -> Array:
