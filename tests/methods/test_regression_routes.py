@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
+from woodbury_iter import RecursiveLeastSquares
 from woodbury_iter._matrices import stored
 from woodbury_iter._support import memory
 from woodbury_iter.regression import _absorbed, _effect_rank, _influence, _ridge, fit
@@ -68,6 +69,16 @@ def test_a_changed_model_sums_only_the_changed_rows(rng, monkeypatch, intercept)
     sums = calls_of(monkeypatch, stored, "_gram")
     model.extended(X[38_000:], y[38_000:]).without(slice(2000))
     assert 4000 <= sum(rows.shape[0] for (rows,) in sums) < 5000
+
+
+def test_dependent_columns_of_a_stream_take_one_svd_a_block(rng, monkeypatch):
+    A, b = np.column_stack([np.ones(164), dummies(np.arange(164) % 3)]), rng.standard_normal(164)
+    (stream := RecursiveLeastSquares(4)).add(A[:100], b[:100])
+    calls = calls_of(monkeypatch, np.linalg, "svd")
+    for row, value in zip(A[100:], b[100:], strict=True):
+        stream.add(row, value)
+        assert stream.solve().rank == 3
+    assert len(calls) <= 3
 
 
 def test_many_unit_trends_stay_sparse(rng, monkeypatch):

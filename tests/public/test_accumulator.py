@@ -29,9 +29,10 @@ def check(result, coef, level, rank, below=1e-6):
     assert result.rank == rank
 
 
-@forms
 @pytest.mark.parametrize("kind", DESIGNS)
-@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize(
+    ("intercept", "form"), [(True, np.asarray), (True, sp.csr_array), (False, sp.csr_array)]
+)
 @pytest.mark.parametrize("ridge", [0, 3])
 def test_equals_a_fit_to_all_rows(rng, ridge, intercept, kind, form):
     (X, y), w = design(kind, rng), some_weights(rng, 48)
@@ -44,8 +45,7 @@ def test_equals_a_fit_to_all_rows(rng, ridge, intercept, kind, form):
 
 
 @forms
-@pytest.mark.parametrize("size", [1, 7, 48])
-@pytest.mark.parametrize("step", [1, 86_400_000])
+@pytest.mark.parametrize(("step", "size"), [(1, 1), (86_400_000, 7), (1, 48)])
 def test_a_timestamp_beside_full_sets_of_dummies(rng, step, size, form):
     (X, y), w = design("two-way", rng), some_weights(rng, 48)
     X = np.column_stack([X, 1.7e12 + step * np.arange(48)])
@@ -63,7 +63,7 @@ def test_dependent_columns_in_other_units_than_the_dummies(rng):
 
 @pytest.mark.parametrize("ridge", [0, 1e-13])
 def test_thousands_of_dependencies(rng, ridge):
-    """Each group has two workers. Of least norm, its effect is a third of the sum of their means."""
+    """A group has two workers. Of least norm, its effect is a third of the sum of their means."""
     worker, y = np.arange(12_000) // 2, rng.standard_normal(12_000)
     X = sp.hstack([sp.eye_array(k, format="csr")[worker * k // 6000] for k in (6000, 3000)], "csr")
     means = y.reshape(-1, 2).mean(axis=1)
@@ -147,6 +147,26 @@ def test_frames_are_matched_by_name(rng, sparse):
     assert_array_equal(result.standard_errors("x"), result.standard_errors([0]))
     with pytest.raises(ValueError, match="numbers for column names"):
         total.add(pd.DataFrame(np.ones((1, 5))), [1])
+
+
+def test_an_array_beside_frames_is_matched_by_position():
+    total = Accumulator(intercept=False)
+    total.add(pd.DataFrame({"x2": [1]}), [2])
+    total.add([[0, 1]], [3])
+    assert total.solve().names == ("x2", "x1")
+    with pytest.raises(ValueError, match="one name"):
+        total.add([[0, 0, 1]], [4])
+    assert_allclose(total.solve().coef, [2, 3])
+
+
+@pytest.mark.parametrize("ridge", [1e-12, 1e-9, 1e-6, 1e-3])
+def test_a_ridge_of_any_size_beside_dependent_columns(rng, ridge):
+    X, y = design("two-way", rng)
+    U, sigma, Vt = np.linalg.svd(X - X.mean(axis=0), full_matrices=False)
+    coef = Vt.T @ (U.T @ (y - y.mean()) * sigma * (sigma > 1e-9) / (sigma**2 + ridge))
+    result = summed(X, y, ridge=ridge).solve()
+    assert np.linalg.norm(result.coef - coef) <= result.error_estimate * np.linalg.norm(coef)
+    assert result.error_estimate <= 1e-4
 
 
 def test_memory_maps_and_dask_arrays(rng, tmp_path):

@@ -91,7 +91,7 @@ def test_a_sparse_frame_stays_sparse(rng):
     X = pd.get_dummies(group, sparse=True).assign(x=x)
     with allocating_under(8 * X.size / 4):
         assert_allclose(fit(X, 2 * x + group).coef[-1], 2)
-        assert "DenseQR" not in repr(factorize(X))
+        assert_allclose(lstsq(factorize(X), 2 * x + group).x[-1], 2)
 
 
 @frames
@@ -185,6 +185,8 @@ def test_integers_that_name_columns(rng):
     assert model.summary(columns=[0, 1]).names == (1, 2)
     assert model.summary(columns=[2015, 1]).names == (2015, 1)
     assert model.summary(columns=[True, True, True]).names == (1, 2, 2015)
+    with pytest.raises(ValueError, match="names several columns"):
+        fit(pd.DataFrame(X, columns=["a", "b", "a"]), y).summary(columns="a")
     assert fit(pd.DataFrame(X), y).summary(columns=[2]).names == ("intercept", 2)
 
 

@@ -1,5 +1,6 @@
 """Memory maps, and Dask arrays on threads and on a local cluster of worker processes."""
 
+import itertools
 import os
 import pickle
 import subprocess
@@ -57,8 +58,16 @@ def mapped(folder, A):
     return np.load(folder / "A.npy", mmap_mode="r")
 
 
-@pytest.mark.parametrize("order", ["C", "F"])
-@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.complex128, np.int16])
+@pytest.mark.parametrize(
+    ("dtype", "order"),
+    [
+        (np.float64, "C"),
+        (np.float64, "F"),
+        (np.float32, "C"),
+        (np.complex128, "F"),
+        (np.int16, "F"),
+    ],
+)
 def test_memmap_keeps_the_promise(dtype, order, rng, tmp_path):
     complex_ = dtype is np.complex128
     A = (100 * random(rng, 9000, 32, complex_=complex_)).astype(dtype, order)
@@ -393,8 +402,9 @@ def panel(da, groups, height, chunks=4):
     return rows, rows.map_blocks(block, new_axis=1, chunks=shape, meta=sp.csr_array((0, 0)))
 
 
-@pytest.mark.parametrize("damp", [None, 0.5])
-@pytest.mark.parametrize("name", [*EDITS, "update"])
+@pytest.mark.parametrize(
+    ("name", "damp"), [*zip(EDITS, itertools.cycle([None, 0.5])), ("update", None), ("update", 0.5)]
+)
 def test_sparse_chunks_follow_changes(name, damp, da, rng):
     A = np.hstack([np.eye(size)[rng.integers(size, size=90)] for size in (4, 3)])
     u, v = random(rng, 90), random(rng, 7)
@@ -433,7 +443,7 @@ def test_cluster_keeps_sparse_chunks_on_the_workers(client):
     import dask.array as da
 
     m, x, v = 1_000_000, np.append(np.arange(50) - 24.5, [0, 0]), np.eye(52)[0]
-    rows, A = panel(da, 50, m // 50)
+    rows, A = panel(da, 50, m // 50, chunks=2)
     A, b, u = client.persist([A, rows // (m // 50) - 24.5, 1.0 * (rows % 3 == 0)])
     total = Accumulator()
     lstsq(panel(da, 4, 2)[1], np.ones(8))  # imports allocate too

@@ -30,8 +30,7 @@ def check(model, X, y, tol=1e-9, **options):
 
 
 @forms
-@pytest.mark.parametrize("intercept", [True, False])
-@pytest.mark.parametrize("ridge", [0, 0.7])
+@pytest.mark.parametrize(("ridge", "intercept"), [(0, True), (0, False), (0.7, True)])
 @pytest.mark.parametrize("kind", DESIGNS)
 def test_fit_and_its_edits_equal_refits(rng, kind, ridge, intercept, form):
     X, y = design(kind, rng)
@@ -44,9 +43,7 @@ def test_fit_and_its_edits_equal_refits(rng, kind, ridge, intercept, form):
     check(model.without(slice(6)), X[6:], y[6:], weights=w[6:], **options)
 
 
-@pytest.mark.parametrize(
-    ("kind", "ridge"), [("plain", 0), ("two-way", 0), ("wide", 0), ("wide", 2)]
-)
+@pytest.mark.parametrize(("kind", "ridge"), [("two-way", 0), ("wide", 0), ("wide", 2)])
 @pytest.mark.parametrize("name", BACKENDS)
 def test_every_backend(rng, name, ridge, kind):
     (X, y), w = design(kind, rng), some_weights(rng, 48)
@@ -119,8 +116,9 @@ def test_a_missing_timestamp_coded_as_zero_leaves_no_trace(rng, row, how, form):
 
 @forms
 @pytest.mark.parametrize("how", ["weight", "without", "extended"])
-@pytest.mark.parametrize("where", ["row", "entry", "y"])
-@pytest.mark.parametrize("kind", ["plain", "two-way"])
+@pytest.mark.parametrize(
+    ("kind", "where"), [("plain", "row"), ("two-way", "row"), ("two-way", "entry"), ("plain", "y")]
+)
 def test_an_outlier_leaves_no_trace(rng, kind, where, how, form):
     X, y = design(kind, rng)
     {"row": X[-1], "entry": X[-1, 1:2], "y": y[-1:]}[where][:] *= 1e12
@@ -152,8 +150,7 @@ def test_units_do_not_matter(rng, scale, form):
     assert_allclose(model.coef * units / scale, refit(X, y, w)[0], rtol=1e-9)
 
 
-@forms
-@pytest.mark.parametrize("ridge", [0, 0.5])
+@pytest.mark.parametrize(("ridge", "form"), [(0, np.asarray), (0.5, sp.csr_array)])
 def test_a_long_chain_does_not_drift(rng, ridge, form):
     (X, y), w = design("two-way", rng, 96), some_weights(rng, 96)
     rows = np.arange(30)

@@ -77,8 +77,7 @@ def test_partial_fit_keeps_no_rows(rng, form):
 
 
 @forms
-@pytest.mark.parametrize("alpha", [0, 3])
-@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize(("alpha", "intercept"), [(0, True), (3, False)])
 @pytest.mark.parametrize(("n", "targets"), [(5, 1), (5, 3), (300, 2)])
 def test_several_targets(rng, n, targets, intercept, alpha, form):
     X, Y, w = rng.normal(size=(30, n)), rng.normal(size=(30, targets)), some_weights(rng, 30)

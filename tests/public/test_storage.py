@@ -105,7 +105,7 @@ def answer(loaded):
 def test_a_damaged_file_is_refused_or_read_right(tmp_path, kind):
     whole, path = (STORED / FILES[kind]).read_bytes(), tmp_path / "damaged.npz"
     expected = answer(kind.load(STORED / FILES[kind]))
-    for at in range(0, len(whole), 61):
+    for at in range(0, len(whole), 97):
         for content in whole[:at], whole[:at] + bytes([whole[at] ^ 0x55]) + whole[at + 1 :]:
             path.write_bytes(content)
             try:

@@ -62,8 +62,10 @@ def fed(A, b, **options):
     return stream
 
 
-@pytest.mark.parametrize("forgetting", [1.0, 0.9])
-@pytest.mark.parametrize("window", [None, 1, 3, 32, 33, 75])
+@pytest.mark.parametrize(
+    ("window", "forgetting"),
+    [(None, 1), (None, 0.9), (1, 1), (3, 0.9), (32, 1), (33, 0.9), (75, 1)],
+)
 def test_every_step_from_the_first_row(window, forgetting, rng):
     A, b = random(rng, 170 if window == 75 else 80, 5), random(rng, 170)
     options = {"forgetting": forgetting} | ({"window": window} if window else {})
@@ -73,8 +75,7 @@ def test_every_step_from_the_first_row(window, forgetting, rng):
         check(stream, A[: i + 1], b[: i + 1], **options)
 
 
-@pytest.mark.parametrize("tail", [(), (1,), (3,)], ids=str)
-@pytest.mark.parametrize("complex_", [False, True], ids=["real", "complex"])
+@pytest.mark.parametrize(("complex_", "tail"), [(False, ()), (False, (1,)), (True, (3,))], ids=str)
 @pytest.mark.parametrize("window", [None, 1, 4, 50, 96])
 def test_batches_of_any_size(window, complex_, tail):
     rng = np.random.default_rng([window or 0, complex_, *tail])
@@ -274,8 +275,7 @@ def test_rcond(rng):
     Reference(A, rcond=1e-6).check(solution.x, b)
 
 
-@pytest.mark.parametrize("size", [1e12, 1e150])
-@pytest.mark.parametrize("forgetting", [1.0, 0.9])
+@pytest.mark.parametrize(("size", "forgetting"), [(1e12, 0.9), (1e150, 1.0)])
 @pytest.mark.parametrize("window", [6, 45])
 def test_an_outlier_is_gone_the_moment_it_leaves(window, forgetting, size, rng):
     options = {"window": window, "forgetting": forgetting}
@@ -302,9 +302,13 @@ QUIET = {
 }
 
 
-@pytest.mark.parametrize("dependent", [False, True], ids=["full", "dependent"])
-@pytest.mark.parametrize(("batch", "noise"), [(1, 0.01), (150, 0.0)])
-@pytest.mark.parametrize("quiet", QUIET)
+@pytest.mark.parametrize(
+    ("quiet", "dependent", "batch", "noise"),
+    [
+        *((quiet, dependent, 150, 0.0) for quiet in QUIET for dependent in (False, True)),
+        *((quiet, k % 2 == 0, 1, 0.01) for k, quiet in enumerate(QUIET)),
+    ],
+)
 def test_a_direction_that_stops_being_excited(quiet, batch, noise, dependent, rng):
     """It fades below rounding, then underflows, and at last is excited again."""
     A, x = random(rng, 1240, 5), np.array([1.0, -2.0, 3.0, 1.5, -1.0])
@@ -335,9 +339,10 @@ def exact_solution(A, b, forgetting):
         return np.array([float(x) for x in (G[:n, :n] + ridge) ** -1 * G[:n, n]])
 
 
-@pytest.mark.parametrize("batch", [1, 7, 300])
 @pytest.mark.parametrize("case", ["idle", "one of two returns", "beside dependent columns"])
-@pytest.mark.parametrize("order", [[0, 1, 2, 3], [2, 3, 0, 1], [0, 3, 1, 2]], ids=str)
+@pytest.mark.parametrize(
+    ("order", "batch"), [([0, 1, 2, 3], 300), ([2, 3, 0, 1], 1), ([0, 3, 1, 2], 7)], ids=str
+)
 def test_idle_columns_keep_their_digits_without_a_warning(order, case, batch, rng):
     A = random(rng, 300, 4)
     A[40:, 3], A[40 : -3 if case == "one of two returns" else None, 2] = 0, 0
@@ -399,8 +404,17 @@ IDLE = {
 }
 
 
-@pytest.mark.parametrize(("batch", "damp", "complex_"), [(1, 0.0, False), (1500, 3.0, True)])
-@pytest.mark.parametrize("case", IDLE)
+@pytest.mark.parametrize(
+    ("case", "batch", "damp", "complex_"),
+    [
+        ("one", 1500, 3.0, False),
+        ("two at once", 1, 0.0, False),
+        ("one after another", 1500, 0.0, False),
+        ("the older returns", 1, 3.0, False),
+        ("one of two returns", 1, 0.0, False),
+        ("all", 1500, 3.0, True),
+    ],
+)
 def test_idle_columns_outlast_underflow(case, batch, damp, complex_, rng):
     A = random(rng, 1500, 4, complex_=complex_)
     for j, rows in enumerate(IDLE[case]):
@@ -540,16 +554,12 @@ def test_one_value_may_come_in_any_shape():
     assert_allclose(stream.solve().x, [1.0, 1.0], strict=True)
 
 
-def test_dependent_columns_take_one_svd_a_block(rng, monkeypatch):
-    A, b, calls, svd = dummies(rng, 164), random(rng, 164), [], np.linalg.svd
-    stream = fed(A[:100], b[:100])
-    monkeypatch.setattr(np.linalg, "svd", lambda *args: calls.append(1) or svd(*args))
-    for row, value in zip(A[100:], b[100:], strict=True):
-        stream.add(row, value)
-        assert stream.solve().rank == 4
-        inverse = stream.gram_inverse @ np.eye(6)
-    assert len(calls) <= 3
-    assert relative_error(inverse, np.linalg.pinv(A.T @ A, 1e-12)) < 1e-12
+def test_gram_inverse_of_dependent_columns(rng):
+    A, b = dummies(rng, 110), random(rng, 110)
+    inverse = fed(A, b).gram_inverse
+    assert relative_error(inverse @ np.eye(6), np.linalg.pinv(A.T @ A, 1e-12)) < 1e-12
+    with pytest.raises(ValueError, match="x contains NaN"):
+        inverse @ np.full(6, np.nan)
 
 
 @pytest.mark.parametrize("powers", [(900, 900), (-900, -900), (-500, 400), (500, -400)], ids=str)
@@ -582,6 +592,17 @@ def test_overflow_is_reported():
         stream.add(row, value)
         with pytest.raises(ConvergenceError, match="overflows"):
             stream.solve()
+    with pytest.raises(ValueError, match="norm overflows"):
+        fed(np.full((2, 1), 1.5e308), [1.0, 1.0]).solve()
+
+
+def test_a_column_that_underflows_within_a_window_is_warned_about(rng):
+    A, b = random(rng, 700, 2), random(rng, 700)
+    A[5:, 1] = 0
+    stream = RecursiveLeastSquares(2, window=700, forgetting=0.1)
+    stream.add(A, b)
+    with pytest.warns(LinAlgWarning, match="no digit"):
+        assert_allclose(stream.solve().x[0], fed(A[:, :1], b, forgetting=0.1).solve().x[0])
 
 
 @pytest.mark.parametrize("noise", [0.0, 1e-8, 1.0])

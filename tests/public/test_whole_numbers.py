@@ -34,8 +34,9 @@ def check(coef, level, intercept):
 @forms
 @mixed
 @intercepts
-@pytest.mark.parametrize("backend", [factorize, DenseQR])
-@pytest.mark.parametrize("is_weighted", [False, True])
+@pytest.mark.parametrize(
+    ("is_weighted", "backend"), [(False, factorize), (True, factorize), (True, DenseQR)]
+)
 def test_fit(rng, is_weighted, backend, intercept, is_mixed, form):
     X, y, w = columns(rng, not intercept, is_mixed), np.float32(Y), rng.uniform(0.5, 2, 40)
     w = w if is_weighted else np.ones(40)

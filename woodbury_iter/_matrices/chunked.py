@@ -123,10 +123,20 @@ class Chunked(Matrix):
     distributed = True
 
     def __init__(
-        self, pieces: Sequence[Any], bounds: Array, n: int, dtype: np.dtype[Any], source: _Source
+        self,
+        pieces: Sequence[Any],
+        bounds: Array,
+        n: int,
+        dtype: np.dtype[Any],
+        source: _Source,
+        nesting: int = 0,
     ) -> None:
         self.pieces, self.bounds, self.dtype, self.source = list(pieces), bounds, dtype, source
-        self.shape, self.nesting, self.sparse_chunks = (int(bounds[-1]), n), 0, source.is_sparse
+        self.shape, self.nesting, self.sparse_chunks = (
+            (int(bounds[-1]), n),
+            nesting,
+            source.is_sparse,
+        )
 
     @classmethod
     def from_dask(cls, array: Any, dtype: np.dtype[Any], name: str) -> Chunked:
@@ -213,11 +223,9 @@ class Chunked(Matrix):
 
     def _changed(self, changes: Sequence[Any], bounds: Array, n: int, dtype: Any) -> Chunked:
         pieces = [_later(*pair) for pair in zip(changes, self.pieces, strict=True)]
-        selected = Chunked(pieces, bounds, n, dtype, self.source)
-        selected.nesting = (self.nesting + 1) % MAX_NESTING
-        if selected.nesting == 0:
-            selected.pieces = list(map(_task, pieces))
-        return selected
+        if not (nesting := (self.nesting + 1) % MAX_NESTING):
+            pieces = list(map(_task, pieces))
+        return Chunked(pieces, bounds, n, dtype, self.source, nesting)
 
     def adjoint(self) -> Matrix:
         """Return the adjoint of a wide matrix, which is no larger than its n×n factor."""

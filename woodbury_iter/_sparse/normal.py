@@ -8,6 +8,9 @@ diagonal ``E`` bound it: ``|zᵀ δG z| ≤ ‖E z‖²``. With the ridge, ``H =
 A ridge that outweighs ``E`` lets SciPy's conjugate gradients solve it. Otherwise the triangle of
 `SparseCholesky` does, and what lies below its shift counts as null. The sums ``Aᵀω`` for random
 ``ω`` are not squared, so they tell whether ``A`` really is null there.
+
+The core supplies the ordering, the factor and the purge. Its solves cannot serve, since they judge
+every factor and every answer by products with ``A``.
 """
 
 from __future__ import annotations
@@ -148,10 +151,11 @@ class NormalEquations:
         # Equal shifts give the least norm. If they hide the rank, it takes a basis.
         equal = np.where(moved & self.counts, largest(shift[moved]), shift)
         even = _Inverse(gram, equal) if k > SEARCH_WIDTH else None
+        project: Map = np.asarray
         if even and even.nullity == k and even.contraction < CONTRACTION:
             inverse, project = even, even.purge
-        else:
-            project = self._off_basis(inverse, d, moved) if k else np.asarray
+        elif k:
+            project = self._off_basis(inverse, d, moved)
         solve: Map = inverse
         if self.ridge and not sees_ridge:
             solve = Outer(gram.by_cholesky(SuperLU, np.hypot(shift, np.sqrt(penalty))).factor.F)

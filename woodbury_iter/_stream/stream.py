@@ -77,8 +77,7 @@ class _Fit(NamedTuple):
     error: float
     inverse: Inverse
     idle: Array | float  # the part of the residual that the triangle leaves out
-    has_gap: bool = True  # False only at the default cut for single precision
-    is_zero: bool = False  # to rounding, so that it has no digits to lose
+    warning: str = ""
 
 
 def _gram_solve(inverse: Inverse, weight: float, y: Any) -> Array:
@@ -312,12 +311,21 @@ class RecursiveLeastSquares:
         error = ROUNDOFF * known.error(X) if is_in_range else np.inf
         if is_in_range and not error < EPS**0.5:
             error = min(componentwise_error(T, support, known.inverse, X), error)
-        rounding = NOISE * EPS * support.min(where=d > 0, initial=np.inf)
-        is_zero = is_in_range and largest(norms(T[:-1, self._n :])) <= rounding
-        if self._decay < 1 and not (error < 1 or is_zero):
-            X = solve_excited(T, d, self._cut * (COARSENESS if coarse else 1))
         has_gap = not coarse or GAP * known.null_residual * known.rule_norm < 1
-        return _Fit(X, error, known.inverse, idle, has_gap, is_zero)
+        warning = (
+            "the rank is uncertain: the singular values have no gap where the rounding of single "
+            "precision cuts them off; pass rcond or damp, or use float64"
+        ) * (not has_gap)
+        # A solution that is zero to rounding has no digits to lose.
+        rounding = NOISE * EPS * support.min(where=d > 0, initial=np.inf)
+        if not (error < 1 or (is_in_range and largest(norms(T[:-1, self._n :])) <= rounding)):
+            warning = (
+                f"no digit of the solution can be trusted (estimated relative error {error:.1e}): "
+                "the rows that count hardly excite some direction; pass damp, or raise rcond"
+            )
+            if self._decay < 1:
+                X = solve_excited(T, d, self._cut * (COARSENESS if coarse else 1))
+        return _Fit(X, error, known.inverse, idle, warning)
 
     def _fit(self) -> _Fit:
         if self._last_fit is None or self._last_fit[0] is not self._state:
@@ -357,18 +365,8 @@ class RecursiveLeastSquares:
         solution = Solution(x, error, 0, rank, "QR of the stream's rows", is_finite)
         if not is_finite:
             raise ConvergenceError(f"the solution overflows {x.dtype}; rescale the data", solution)
-        if not fit.has_gap:
-            warn(
-                f"the rank of {rank} is uncertain: the singular values have no gap where the "
-                "rounding of single precision cuts them off; pass rcond or damp, or use float64",
-                LinAlgWarning,
-            )
-        if error >= 1 and not fit.is_zero:
-            warn(
-                f"no digit of the solution can be trusted (estimated relative error {error:.1e}): "
-                "the rows that count hardly excite some direction; pass damp, or raise rcond",
-                LinAlgWarning,
-            )
+        if fit.warning:
+            warn(fit.warning, LinAlgWarning)
         return solution
 
     @property
