@@ -52,8 +52,11 @@ class Sums(NamedTuple):
     @classmethod
     def of(cls, X: Matrix, single: Array, seed: int, *y_and_weights: Matrix) -> Sums:
         """Sum blocks of rows where they live."""
-        height = min(max(X.height or HEIGHT, MIN_HEIGHT), HEIGHT)
-        task = partial(folded, partial(cls._of_block, single, seed), cls.plus, height=height)
+
+        def task(*local: Matrix) -> Sums:
+            height = min(max(local[0].height or HEIGHT, MIN_HEIGHT), HEIGHT)
+            return folded(partial(cls._of_block, single, seed), cls.plus, *local, height=height)
+
         return X.sweep(task, cls.plus, *y_and_weights)
 
     @classmethod
