@@ -48,7 +48,8 @@ def _type_name(label: Any) -> str:
     if isinstance(label, date | np.datetime64):
         return "date with time zone" if getattr(label, "tzinfo", None) else "date"
     is_number = isinstance(label, Number | np.bool_) and not isinstance(label, np.timedelta64)
-    return "number" if is_number else type(label).__name__.lower().removesuffix("64")
+    kind = next((each for each in (str, bytes, tuple) if isinstance(label, each)), type(label))
+    return "number" if is_number else kind.__name__.lower().removesuffix("64")
 
 
 def _keys(levels: Array) -> list[Any]:
