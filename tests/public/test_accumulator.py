@@ -1,5 +1,6 @@
 """`Accumulator`, against an SVD of all rows and against exact answers."""
 
+import gc
 import pickle
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.linalg import LinAlgWarning
 from woodbury_iter.regression import Accumulator
 
 from ..helpers.designs import DESIGNS, design, dummies, forms, mapped, refit, some_weights
+from ..helpers.memory import allocating_under
 
 
 def summed(X, y, w=None, size=11, **options):
@@ -197,6 +199,17 @@ def test_its_size_does_not_grow_and_it_keeps_nothing_of_the_callers(rng):
     total.add(X, y)
     assert_array_equal(before.coef, coef)
     assert max(sizes) < 1.1 * sizes[0] < 5000
+
+
+def test_a_batch_is_freed_without_the_garbage_collector(rng):
+    total, m = Accumulator(), 40_000
+    gc.disable()
+    try:
+        with allocating_under(8 * m * 20):
+            for _ in range(15):
+                total.add(sp.eye_array(9, format="csr")[np.arange(m) % 9], rng.standard_normal(m))
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize(

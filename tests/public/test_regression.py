@@ -217,6 +217,13 @@ def test_memory_maps(rng, tmp_path, kind, ridge):
     check(model, X[1:], y[1:], weights=w[1:], ridge=ridge)
 
 
+def test_the_pickle_of_an_edited_memory_map_keeps_its_precision(rng, tmp_path):
+    x, w = rng.normal(50, 1, 140_000), rng.uniform(1, 2, 140_000)
+    X = np.float32(np.column_stack([x, x / 3]))
+    model = fit(mapped(X, tmp_path), x, weights=w).extended(X[:2], x[:2])
+    assert pickle.loads(pickle.dumps(model)).without([0]).rank == 1
+
+
 def test_many_dummies_stay_sparse(rng):
     m, n = 30_000, 10_000
     labels, x, y = np.arange(m) % n, rng.normal(size=m), rng.normal(size=m)

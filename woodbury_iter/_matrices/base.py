@@ -191,13 +191,18 @@ def blocks(*matrices: Matrix, height: int | None) -> Iterator[tuple[Matrix, ...]
 
 def folded(task: Callable[..., T], combine: Callable[[T, T], T], *rows: Matrix, height: int) -> T:
     """Run a task on matching row blocks, and combine the results pairwise."""
+    m = rows[0].shape[0]
+    return _folded(task, combine, rows, height, range(m)) if m > height else task(*rows)
 
-    def between(start: int, stop: int) -> T:
-        if stop - start <= height:
-            return task(*(matrix.rows(slice(start, stop)) for matrix in rows))
-        return combine(between(start, (start + stop) // 2), between((start + stop) // 2, stop))
 
-    return between(0, rows[0].shape[0]) if rows[0].shape[0] > height else task(*rows)
+def _folded(
+    task: Callable[..., T], combine: Callable[[T, T], T], rows: Any, height: int, span: range
+) -> T:
+    """A closure that calls itself would keep the rows alive until the garbage collector runs."""
+    if len(span) <= height:
+        return task(*(matrix.rows(slice(span.start, span.stop)) for matrix in rows))
+    halves = span[: len(span) // 2], span[len(span) // 2 :]
+    return combine(*(_folded(task, combine, rows, height, half) for half in halves))
 
 
 def is_distributed(matrix: Matrix) -> bool:

@@ -252,8 +252,11 @@ class Data:
 
     def __getstate__(self) -> dict[str, Any]:
         """Hold the data once. An edited matrix keeps a copy, and a sparse one its Gram matrix."""
-        raw = self.raw if isinstance(self.raw, Dense) else written_out(self.raw)
-        raw = Sparse(raw.sparse(), raw.dtype) if isinstance(raw, Sparse) else raw
+        raw, dtype = self.raw, self.raw.dtype
+        if isinstance(raw.split()[0][0], Sparse):
+            raw = Sparse(raw.sparse(), dtype)
+        elif not isinstance(raw, Dense):
+            raw = Dense(raw.dense().astype(dtype, copy=False))
         return {field.name: getattr(self, field.name) for field in fields(self)} | {"raw": raw}
 
     @cached_property
