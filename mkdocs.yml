@@ -8,12 +8,15 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - Edits: edits.md
+      - Many candidate changes: scan.md
       - Streams: streams.md
       - Damping: damping.md
       - Bounds and equalities: bounds.md
       - Variances and null spaces: uncertainty.md
       - Nonlinear least squares: nonlinear.md
       - Regression: regression.md
+      - SciPy's solvers: scipy.md
+      - Preconditioning experiments: experiments.md
       - Controlling a solve: solving.md
       - Choosing a backend: backends.md
       - Memory maps and Dask: out-of-core.md

@@ -26,9 +26,9 @@ from ._pseudoinverse import (
 )
 from ._solve import editing
 from ._solve.candidates import Batches, Candidates
-from ._solve.editing import _as_rows, appended, centered, deleted, replaced, scaled
+from ._solve.editing import appended, as_new_rows, centered, deleted, replaced, scaled
 from ._solve.given import new_problem
-from ._solve.leverage import squares, whitener
+from ._solve.leverage import Hat, whitener
 from ._solve.plan import FREE, SOLVES
 from ._solve.problem import Problem, Step
 from ._solve.quantities import apply, find_rank, first_factor, null_vectors, variances
@@ -44,14 +44,15 @@ __all__ = [
     "AtASolver",
     "Batches",
     "Candidates",
+    "Hat",
     "HermitianOperator",
     "MatrixOperator",
     "Problem",
     "PseudoinverseUpdate",
     "SparseQR",
-    "_as_rows",
     "appended",
     "apply",
+    "as_new_rows",
     "best_effort",
     "centered",
     "conjugate_gradients",
@@ -70,7 +71,6 @@ __all__ = [
     "replaced",
     "resolve",
     "scaled",
-    "squares",
     "variances",
     "whitener",
 ]

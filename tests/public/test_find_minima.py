@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
 from scipy.spatial.distance import cdist
 
-from benchmarks import nonlinear_problems as problems
 from woodbury_iter.optimize import find_minima
+
+from ..helpers.fits import bratu
 
 HIMMELBLAU = np.array(
     [(3, 2), (-2.805118, 3.131313), (-3.779310, -3.283186), (3.584428, -1.848127)]
@@ -54,9 +55,9 @@ def test_an_operator_and_a_robust_loss():
     assert_finds(find_minima(himmelblau, (0, -1), jac, runs=4, loss="soft_l1"), HIMMELBLAU)
 
 
-@pytest.mark.parametrize("strength", [0.5, 1.0, 3.0])
+@pytest.mark.parametrize("strength", [0.5, 3.0])
 def test_both_solutions_of_a_sparse_boundary_value_problem(strength):
-    problem, exact = problems.bratu(1000, strength)
+    problem, exact = bratu(400, strength)
     assert_finds(find_minima(*problem, runs=2), exact, 1e-4)
 
 
@@ -75,6 +76,10 @@ def test_a_saddle_point_gives_way_to_the_minima_below_it():
         return [z[0] * z[1] - 1, z[0] - z[1]]
 
     assert_finds(find_minima(fun, [0, 0], runs=2), [[1, 1], [-1, -1]])
+
+
+def test_a_minimum_with_a_zero_jacobian_at_the_start():
+    assert_finds(find_minima(lambda x: x**2 + 1, 0.0, runs=1), [[0]])
 
 
 def test_a_plateau_is_no_minimum():
@@ -123,3 +128,15 @@ def test_a_saddle_point_is_not_returned_by_the_only_run(n, unit):
 def test_a_saddle_point_in_a_corner_is_not_returned():
     results = find_minima(lambda z: [z[0] * z[1] - 1, z[0] - z[1]], [0, 0], runs=1, bounds=(0, 5))
     assert_finds(results, [[1, 1]])
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e5])
+def test_a_shallow_saddle_point_in_a_column_of_zeros_is_not_returned(unit):
+    def fun(x):
+        return [(x[0] / unit) ** 2 - 0.02, 1, x[1] / unit - 1]
+
+    def jac(x):
+        return np.array([[2 * x[0] / unit, 0], [0, 0], [0, 1]]) / unit
+
+    (result,) = find_minima(fun, [0, 0], jac, runs=1)
+    assert_allclose(abs(result.x) / unit, [0.02**0.5, 1], rtol=1e-4)

@@ -1,8 +1,9 @@
 """A sparse factor whose null space is too large for a basis, or that is very ill-conditioned.
 
 The factor is a triangle with ``RᴴR = AᴴA + S²``, for a small diagonal ``S``, and ``F = R⁻¹``. A
-singular value σ gives ``K = F Fᴴ S²`` the eigenvalue ``s² / (σ² + s²)``. So ``K`` nearly projects onto
-the null space, and repeated subtraction of ``K x`` *purges* ``x`` of its null part. A correction is
+singular value σ gives ``K = F Fᴴ S²`` the eigenvalue ``s² / (σ² + s²)``. So ``K`` nearly projects
+onto the null space, and repeated subtraction of ``K x`` *purges* ``x`` of its null part. A
+correction is
 
     x ← x + purge(F Fᴴ Aᴴ (b − A x)).
 
@@ -17,7 +18,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,13 +28,14 @@ from .._matrices.change import Change
 from .._matrices.cost import DENSE_FLOP, allows_dense_qr, dense_qr_is_quick
 from .._matrices.passes import triangle
 from .._matrices.stacked import undamped
-from .._support.caching import cached_property
+from .._support.caching import Snapshot, cached_property
 from .._support.linalg import (
     EPS,
     Array,
     Map,
     adjoint,
     fill_zeros,
+    inner,
     largest,
     log_product,
     nonzero,
@@ -47,7 +48,8 @@ from .._support.results import CheckFailed
 from .base import Correction, Factor, Goal, Settings
 from .estimate import Sensitivity, rounding_level
 from .inverse_factor import InverseFactor
-from .product_form import Core, Mapped, Outer, ProductForm, Reflector
+from .maps import Core, Mapped, Outer, Product, hermitian
+from .product_form import ProductForm, Reflector
 from .rank_rule import GAP, negligible, noise_level
 from .refinement import settle
 from .verification import NORM_MARGIN, norm_from
@@ -110,11 +112,11 @@ class Triangle:
 
     def whitened_null_part(self, Y: Array) -> Array:
         F = self.factor.F
-        return F.apply_adjoint(self.shift * F.apply(Y) * self.shift)
+        return F.rmatmat(self.shift * F.matmat(Y) * self.shift)
 
 
 @dataclass(frozen=True)
-class RowSpace:
+class RowSpace(Snapshot):
     """The inverse factor of the unchanged matrix, and the projection off its null space.
 
     ``factor.N`` holds the null vectors that have a basis. If there are others, a ``projector``
@@ -149,6 +151,11 @@ class RowSpace:
             size = nonzero(norms(X))
             X = -size * Outer(self.factor.F)(normal_residual(self.squared, X / size)[0])
         return self.purge(X)
+
+    @cached_property
+    def null_vector(self) -> Array:
+        """A random one."""
+        return purged(probes(self.factor.F.shape[0], 1), self.project)
 
 
 class _Changed(NamedTuple):
@@ -185,8 +192,8 @@ class Shifted(Factor):
     def _rest(self, G: Array) -> Array:
         """Apply the old ``(AᴴA)⁺``, outside the directions that have changed."""
         F, Q = self.base.factor.F, self.changed.Q
-        Y = self.base.purge_whitened(F.apply_adjoint(G))
-        return F.apply(Y - Q @ (adjoint(Q) @ Y))
+        Y = self.base.purge_whitened(F.rmatmat(G))
+        return F.matmat(Y - Q @ (adjoint(Q) @ Y))
 
     def _outside(self, R: Array) -> Array:
         Y = self.changed.Y
@@ -242,19 +249,19 @@ class Shifted(Factor):
         base, old, F = self.base, self.changed, self.base.factor.F
         V = change.V / nonzero(norms(change.V))
         null = purged(V, lambda X: base.project(X) + old.N1 @ (adjoint(old.N1) @ X))
-        N1 = np.hstack([old.N1, purged(_span(null, TOUCH), base.project)])
-        N1 = orthonormalize(N1)
+        null = purged(_span(null, TOUCH), base.project)  # what the first purge had left vanishes
+        N1 = orthonormalize(np.hstack([old.N1, _span(null, SURELY_LIVE)]))
         G = np.hstack([V, change.products[0]])
         G = G / nonzero(norms(G))
-        W = base.purge_whitened(F.apply_adjoint(G - N1 @ (adjoint(N1) @ G)))
+        W = base.purge_whitened(F.rmatmat(G - N1 @ (adjoint(N1) @ G)))
         W = W / nonzero(norms(W))
         for _ in range(2):
             W = W - old.Q @ (adjoint(old.Q) @ W)
         W = _span(W, REPEATED)
         if own := base.own or base.projector:  # what was nearly repeated may be null rounding
-            W = _span(purged(W, own.whitened_null_part), SURELY_LIVE)
+            W = _span(purged(W, own.whitened_null_part, NEARLY_PURGED), SURELY_LIVE)
         W = orthonormalize(W - old.Q @ (adjoint(old.Q) @ W))
-        Q, FQ = np.hstack([old.Q, W]), np.hstack([old.FQ, base.purge(F.apply(W))])
+        Q, FQ = np.hstack([old.Q, W]), np.hstack([old.FQ, base.purge(F.matmat(W))])
         result = replace(self, matrix=change.after, changed=old._replace(Q=Q, FQ=FQ, N1=N1))
         result = result._classified()
         return result if base.squared else result.verified()
@@ -270,7 +277,7 @@ class Shifted(Factor):
         return replace(self, is_resolved=False)
 
     def _classified(self) -> Shifted:
-        """Judge the changed directions against the true matrix, and keep those that are not null."""
+        """Judge the changed directions against the true matrix, and keep all but the null ones."""
         A, d = self.matrix, fill_zeros(self.matrix.scales)[:, None]
         N1 = self.changed.N1 / norms(d * self.changed.N1) * (SURELY_LIVE / EPS**0.5)
         X = np.hstack([self.changed.FQ, N1])  # N₁ is far more accurate than F, and so counts more
@@ -307,27 +314,32 @@ class Shifted(Factor):
         growth = largest(A.scales / fill_zeros(self.base.factor.scales))
         scaled_norm = min(growth * scaled_norm, largest(d) * norm)
         if self.rank != A.shape[1]:
-            null_scale = largest(norms(d * self._null_vector) / nonzero(norms(self._null_vector)))
+            z, N1 = self.base.null_vector, self.changed.N1
+            z = z - N1 @ (adjoint(N1) @ z) + self.changed.null.sum(axis=1, keepdims=True)
+            null_scale = largest(norms(d * z) / nonzero(norms(z)))
         norm, scaled_norm = norm + largest(norms(Z)), scaled_norm + largest(norms(d * Z))
         return Sensitivity(rounding_level(A, A.roundoff), norm, scaled_norm, null_scale)
-
-    @cached_property
-    def _null_vector(self) -> Array:
-        return self.null_part(probes(self.matrix.shape[1], 1))
 
     def null_part(self, X: Array) -> Array:
         return purged(X, self._project)
 
+    def _searched(self, step: Array, R: Array, product: Map) -> Array:
+        """Without a gap the steps may diverge, so each is cut to where the residual is least."""
+        if self.is_resolved:
+            return step
+        size = nonzero(norms(image := product(step)))
+        return step * (inner(image / size, R) / size)
+
     def correction(self, B: Matrix, X: Array | None, goal: Goal) -> Correction:
         R = residual(self.matrix, X, B.dense())
-        step = self._step(R)
+        step = self._searched(self._step(R), R, self.matrix.matmat)
         goal.report(result := step if X is None else X + step)
         return Correction(result, norms(step), _missed(X), norms(R), self._sensitivity)
 
     def adjoint_correction(self, C: Matrix, Y: Array | None, goal: Goal) -> Correction:
         R = residual(self.matrix, Y, C.dense(), is_adjoint=True)
         G = self._project(R)
-        step = self._adjoint_step(G)
+        step = self._searched(self._adjoint_step(G), R, self.matrix.rmatmat)
         goal.report(result := step if Y is None else Y + step)
         return Correction(result, norms(step), _missed(Y), norms(R - G), self._sensitivity)
 
@@ -353,16 +365,17 @@ class Shifted(Factor):
         return rank - round(shares.sum())
 
     def logdet(self) -> float:
-        """``[F Q, N₁]`` spans the changed directions, and ``F`` has ``N₁`` divided by its shift."""
-        (_, FQ, N1, *_), projector = self.changed, self.base.own or self.base.projector
+        """``Â F`` is orthonormal outside ``Q`` and the ``Y`` that ``F`` takes to ``N₁``."""
+        (Q, FQ, N1, *_), old = self.changed, self.base.factor
         if self.find_rank() < self.matrix.shape[1]:
             return np.nan
-        shift = np.where(projector.shift > 0, projector.shift, 1.0) if projector else 1.0
-        inside = (
-            log_product(triangle(self.matrix, np.hstack([FQ, N1])).diagonal()) if FQ.size else 0
-        )
+        X = np.hstack([FQ, old.N.dense()])
+        if own := self.base.own or self.base.projector:
+            Y = old.F.rmatmat(own.shift * N1 * own.shift)
+            Y = np.linalg.svd(Y - Q @ (adjoint(Q) @ Y), full_matrices=False)[0]
+            X = np.hstack([X, old.F.matmat(Y[:, : N1.shape[1] - old.nullity])])
         return 2 * (
-            inside - log_product(qr_triangle(shift * N1).diagonal()) - self.base.factor.logdet
+            (log_product(triangle(self.matrix, X).diagonal()) if X.size else 0) - old.logdet
         )
 
     @cached_property
@@ -374,19 +387,11 @@ class Shifted(Factor):
         if shares[is_live].sum() > NULL_SHARE / 2:
             return None
         basis = ProductForm.of(sp.csr_array(selector(np.flatnonzero(is_live), k).T))
-        basis = basis.exchange(Reflector(basis.apply_adjoint(self.changed.Q)))
-        shape = self.matrix.shape[1], basis.shape[1] + self.changed.Z.shape[1]
-        return Mapped(shape, partial(self._factor, basis), partial(self._factor_adjoint, basis))
-
-    def _factor(self, basis: Core, Y: Array) -> Array:
-        k = basis.shape[1]
-        X = self.base.factor.F.apply(self.base.purge_whitened(basis.apply(Y[:k])))
-        return self._off_new_null(self.base.purge(X) + self.changed.Z @ Y[k:])
-
-    def _factor_adjoint(self, basis: Core, X: Array) -> Array:
-        X = self._off_new_null(X)
-        Y = self.base.purge_whitened(self.base.factor.F.apply_adjoint(self.base.project(X)))
-        return np.concatenate([basis.apply_adjoint(Y), adjoint(self.changed.Z) @ X])
+        basis = basis.exchange(Reflector(basis.rmatmat(self.changed.Q)))
+        base, n = self.base, self.matrix.shape[1]
+        purge = Mapped((n, n), base.purge, base.project)
+        rest = ProductForm(Product(purge, base.factor.F, hermitian(k, base.purge_whitened), basis))
+        return Product(hermitian(n, self._off_new_null), rest.exchange(X=self.changed.Z))
 
     @property
     def preconditioner(self) -> Map:

@@ -1,8 +1,8 @@
 """Sparse factors: Cholesky of the Gram matrix, multifrontal QR, and the LU of a square matrix.
 
 The first two give a triangle of ``AᴴA + S²``, where the small diagonal ``S`` spares them all
-pivoting. It is judged against ``A`` itself. If few singular values are near or below ``S``, they get
-a basis, which leaves an inverse factor. If many are, the triangle is used as it is.
+pivoting. It is judged against ``A`` itself. If few singular values are near or below ``S``, they
+get a basis, which leaves an inverse factor. If many are, the triangle is used as it is.
 """
 
 from __future__ import annotations
@@ -59,10 +59,6 @@ CHOLESKY_SUPPORT, QR_SUPPORT = 1e-6, 1e-15
 FEW_COMPONENTS, SECOND, MULTIGRID_ENTRY = 8, 1e9, 3000
 
 
-def default_engine() -> str:
-    return "cholmod" if has_cholmod() else "superlu"
-
-
 def has_fewer_rows(matrix: Matrix) -> bool:
     """Tell whether ``A Aᴴ`` is the smaller Gram matrix. Empty rows and columns do not count."""
     if is_distributed(matrix):  # its columns are factorised, whatever the shape
@@ -110,7 +106,9 @@ def _with_basis(matrix: Matrix, settings: Settings, name: str, first: Triangle) 
     with suppress(CheckFailed):
         by_shift = first.whitened_null_part if is_qr else None
         factor = with_weak_directions(matrix, first.factor, settings, by_shift)
-        return SquareRoot(matrix, settings, name, factor, rescue=_rescue)
+        result = SquareRoot(matrix, settings, name, factor, rescue=_rescue)
+        if settings.may_truncate or result.has_gap:  # the rank of a wide matrix may be in doubt
+            return result
     whole = Shifted.of(matrix, settings, name, RowSpace(first.factor))
     return replace(whole, is_last_resort=is_qr) if whole.resolves() else None
 
@@ -148,8 +146,8 @@ def _by_qr(gram: Gram, matrix: Matrix, settings: Settings) -> Factor:
 class SparseMethods(Snapshot):
     """Factorises a matrix, and those derived from it with its ordering where that fits."""
 
-    def __init__(self, matrix: Matrix, engine: str, like: Ordering | None = None) -> None:
-        self.engine: type[Engine] = Cholmod if engine == "cholmod" else SuperLU
+    def __init__(self, matrix: Matrix, engine: str = "auto", like: Ordering | None = None) -> None:
+        self.engine: type[Engine] = Cholmod if engine != "superlu" and has_cholmod() else SuperLU
         self.source, self._ordering = split_sparse(matrix)[0], like
 
     @cached_property
@@ -215,8 +213,8 @@ class SparseMethods(Snapshot):
 
     def _by_lu(self, matrix: Matrix, settings: Settings) -> Factor:
         light, updates = split_updates(matrix)
-        inverse = (self.square if light is self.source else SparseLU(light)).factorize()
-        factor = Square(light, settings, "LU of the square matrix", inverse, inverse.log_modulus)
+        lu = (self.square if light is self.source else SparseLU(light)).factorize()
+        factor = Square(light, settings, "LU of the square matrix", *lu)
         return reduce(Square.follow, updates, factor)
 
     def _cholesky_cost(self, matrix: Matrix) -> Cost:

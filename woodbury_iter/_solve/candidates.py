@@ -47,8 +47,9 @@ from .leverage import leverage
 from .problem import Problem
 from .quantities import UNIT_ENTRIES, apply, find_rank, first_factor, null_vectors, variances
 from .solve import ADJOINT, FORWARD
+from .unrefined import ONCE
 
-# The most columns of U or V in a block. A candidate with more is cheaper as an edit.
+# The most unit columns that are written out at a time. A larger candidate is cheaper as an edit.
 WIDTH = 512
 # A solve may be off by rtol, or by this multiple of ε κ. Our estimates keep a margin below that.
 PROMISE, MARGIN = 30, 3
@@ -64,6 +65,7 @@ class Candidates(NamedTuple):
     q: int = 0
     damp: float = 0.0
     values: Array | float = 0.0
+    lengths: Array | float = 1.0  # of the columns of U, in one row for each candidate
     are_units: bool = False  # whether U and V hold unit vectors
 
     def some(self, which: Array) -> Candidates:
@@ -76,8 +78,13 @@ class Candidates(NamedTuple):
             )
             for rows, size in ((self.Uh, self.p), (self.Vh, self.q))
         )
-        values = np.broadcast_to(self.values, (len(self.places), 1))[which]
-        return self._replace(places=self.places[which], Uh=Uh, Vh=Vh, values=values)
+        values, lengths = (
+            each[which] if isinstance(each, np.ndarray) else each
+            for each in (self.values, self.lengths)
+        )
+        return self._replace(
+            places=self.places[which], Uh=Uh, Vh=Vh, values=values, lengths=lengths
+        )
 
 
 class Entries(NamedTuple):
@@ -153,15 +160,23 @@ class Batches:
     def __init__(self, problem: Problem, b: Array, rtol: float, wants_x: bool) -> None:
         self.problem, self.rtol, self.wants_x = problem, rtol, wants_x
         self.forward = partial(apply, problem, FORWARD, is_factored=True)
-        self.weak, self.x0 = problem.derive(Weakness), self.forward(b)
-        self.r0 = self._residual(b, self.x0)
+        self.weak = problem.derive(Weakness)
+        self.x0, self.r0 = self._fit(b)
         self.error = problem.system.roundoff * self.weak.mu  # of a checked solve
 
-    def _residual(self, B: Array, X: Array) -> Array:
-        """Return ``B − A X`` with the rows of damping. It is zero if all rows are independent."""
-        system = self.problem.system
-        R = np.pad(B, ((0, system.shape[0] - len(B)), (0, 0))) - system.matmat(X)
-        return R if self.weak.rank < len(R) else np.zeros_like(R)
+    def _fit(self, B: Array) -> tuple[Array, Array]:
+        """Return ``X = A⁺B`` and its residual, which has the rows of damping.
+
+        The small systems need a residual that is orthogonal to ``A`` but for rounding. An accurate
+        ``X`` does not ensure that, so it is refined once if the gradient is larger.
+        """
+        system, d = self.problem.system, self.weak.d
+        B = np.pad(B, ((0, system.shape[0] - len(B)), (0, 0)))
+        R = B - system.matmat(X := self.forward(B))
+        rounding = PROMISE * system.roundoff * (norms(B) + norms(d * X))
+        if (norms(system.rmatmat(R / nonzero(rounding)) / d) > 1).any():
+            R = B - system.matmat(X := X + self.forward(R))
+        return X, R if self.weak.rank < len(R) else np.zeros_like(R)
 
     def _tolerance(self, condition: Array | float) -> Array:
         return np.maximum(self.rtol, PROMISE * self.problem.plan.settings.eps * condition) / MARGIN
@@ -185,25 +200,28 @@ class Batches:
             rows = np.unique(Uh.sparse().indices)
             A, Uh, r0 = A.rows(rows), Sparse(Uh.sparse()[:, rows]), r0[rows]
         (n, rank), U, V = F.shape, _stack(Uh, k), _stack(block.Vh, k)
-        C, W = (_mapped(F.apply_adjoint, X, rank) for X in (_mapped(A.rmatmat, U, n), V))
-        UhU, T = _grams(U, U), _grams(W, W)
+        C, W = (_mapped(F.rmatmat, X, rank) for X in (_mapped(A.rmatmat, U, n), V))
+        UhU = (
+            np.square(block.lengths * np.ones((k, 1)))[..., None] if block.p == 1 else _grams(U, U)
+        )
+        T = _grams(W, W)
         return Entries(
             S=UhU - _grams(C, C),
             M=_grams(W, C),
             T=T,
             Uhr=_along(U, r0[: len(U)]),
             sizes=_lengths(UhU, T),
-            Phg=_along(C, F.apply_adjoint(self.weak.g)),
-            step=lambda t, lam: F.apply(_combined(W, lam) - _combined(C, t)),
+            Phg=_along(C, F.rmatmat(self.weak.g)),
+            step=lambda t, lam: F.matmat(_combined(W, lam) - _combined(C, t)),
         )
 
     def _by_solves(self, block: Candidates) -> Entries:
         """Checked solves serve every backend, and square neither κ nor what cancels in ``S``."""
-        (m, n), k = self.problem.system.shape, len(block.places)
+        m, k = self.problem.system.shape[0], len(block.places)
         U, V = _stack(block.Uh, k), _stack(block.Vh, k)
-        P = _mapped(self.forward, U, n)
+        fit = self._fit(U.reshape(len(U), k * block.p))
+        P, R = (each.reshape(len(each), k, block.p) for each in fit)
         Y = _mapped(partial(apply, self.problem, ADJOINT, is_factored=True), V, m)
-        R = _mapped(partial(self._residual, X=P.reshape(n, -1)), U, m)
         S, T = _grams(R, R), _grams(Y, Y)
         return Entries(
             S=S,
@@ -217,10 +235,10 @@ class Batches:
             ),
         )
 
-    def _by_inverse(self, block: Candidates) -> Entries:
+    def _by_inverse(self, inverse: Map, block: Candidates) -> Entries:
         """An update of an invertible matrix leaves no residual, so that ``λ = 0``."""
         d, k = self.weak.d[:, None], len(block.places)
-        P, V = _mapped(self.forward, _stack(block.Uh, k), len(d)), _stack(block.Vh, k)
+        P, V = _mapped(inverse, _stack(block.Uh, k), len(d)), _stack(block.Vh, k)
         M, sizes = _grams(V, P), _lengths(*(_grams(X, X) for X in (d * P, V / d)))
         Phg = _along(P, self.weak.g)
         return Entries(0 * M, M, 0 * M, 0 * Phg, sizes, Phg, lambda t, _: _combined(P, -t))
@@ -228,19 +246,23 @@ class Batches:
     def _routes(self, group: Candidates) -> Iterator[tuple[Callable[..., Entries], float, float]]:
         """Yield the routes that may serve, each with its error and the columns in its blocks."""
         (m, n), mu = self.problem.system.shape, self.weak.mu
-        width = min(UNIT_ENTRIES / max(m, n), WIDTH)
+        built, width = first_factor(self.problem, is_factored=True), UNIT_ENTRIES / max(m, n)
+        loss = built.factor.loss if built else np.inf
+        # A solution takes F once more, which magnifies the error. A determinant is owed only ε κ².
+        error, owed = (loss * mu, mu) if self.wants_x else (loss, mu**2)
         if self._stays_square(group):
-            yield self._by_inverse, self.error, width
+            if loss <= self._tolerance(mu):
+                once = partial(apply, self.problem, ONCE, is_factored=True)
+                yield partial(self._by_inverse, once), max(loss, self.error), width
+            yield partial(self._by_inverse, lambda U: self._fit(U)[0]), self.error, width
             return
         if group.are_units and group.p + group.q == 1 and not self.wants_x:
             yield self._by_diagonals, self.error * mu, len(group.places)
-        built = first_factor(self.problem, is_factored=True)
-        # A solution takes F once more, which magnifies the error. A determinant is owed only ε κ².
-        error = built.factor.loss * mu**self.wants_x if built else np.inf
-        is_enough = error <= self._tolerance(mu if self.wants_x else mu**2)
-        if built and is_enough and (F := built.factor.inverse_factor):
-            rows = min(WIDTH * group.Uh.entries / max(group.Uh.shape[0], 1), m)
-            yield partial(self._by_factor, F), error, min(UNIT_ENTRIES / max(rows, n), WIDTH)
+        if built and error <= self._tolerance(owed) and (F := built.factor.inverse_factor):
+            # A sparse U is written out only in the rows that the block touches.
+            entries = max(group.Uh.entries, 1) / max(group.Uh.shape[0], 1)
+            wider = np.clip(WIDTH / entries**0.5 if group.p else np.inf, width, UNIT_ENTRIES / n)
+            yield partial(self._by_factor, F), error, wider
         yield self._by_solves, self.error, width
 
     def _keeps_rank(self, block: Candidates, sizes: Array, gain: Array, VhN: list[Array]) -> Array:
@@ -258,7 +280,7 @@ class Batches:
         weak, p, q, k = self.weak, block.p, block.q, len(block.places)
         S, T = entries.S + block.damp**2 * np.eye(p), entries.T + block.damp**2 * np.eye(q)
         M, sizes = entries.M + np.eye(q, p), np.hypot(entries.sizes, block.damp)
-        is_sure = ((sizes > SAFE_MIN) & (sizes < SAFE_MAX)).all(axis=1)
+        is_sure: Array = np.asarray(((sizes > SAFE_MIN) & (sizes < SAFE_MAX)).all(axis=1))
         K = np.block([[S, M.conj().mT], [M, -T]]) / sizes[:, None] / sizes[..., None]
         values, Q = np.linalg.eigh(np.where(is_sure[:, None, None], K, 0))
         gain = np.abs(values).max(axis=1, initial=1) / np.abs(values).min(axis=1, initial=np.inf)

@@ -16,7 +16,7 @@ from .._support import memory
 from .._support.caching import cached_property
 from .._support.linalg import EPS, Array, nonzero, norms, probes, qr_triangle
 from ._data import Data, find_shift, shifted
-from ._effects import Effects
+from ._effects import Effects, dummies
 from ._fitted import Fitted
 from ._labels import Labels
 
@@ -65,7 +65,7 @@ class Absorbed(Fitted):
         floor = EPS * np.append(data.weighted.scales, norms((data.u * V[:, n])[:, None]))
         self.effects.remove(V, floor)
         for last in range(ROUNDS, -1, -1):
-            X = data.u[:, None] * V[:, :n] if self.effects.is_weighted else V[:, :n]
+            X = V[:, :n] if (data.u == 1).all() else data.u[:, None] * V[:, :n]
             scaled = (qr_triangle(X) if n > 1 else norms(X)[None]) / nonzero(data.weighted.scales)
             if not last or (np.linalg.svd(scaled, compute_uv=False) > NEARLY_EXPLAINED).all():
                 break
@@ -77,11 +77,13 @@ class Absorbed(Fitted):
     def _sparse_columns(self) -> tuple[Matrix, LowRank]:
         """Eliminate the largest factor, which keeps sparsity, and the others by an update."""
         data, effects = self.data, self.effects
-        first = effects.dummies([effects.first], data.u)
+        first = dummies([data.factors[effects.first]], data.u)
         X = eliminated(first, data.weighted.sparse())[1]
         U = np.zeros((len(data.y), 1))
         if effects.others:
-            rest = eliminated(first, effects.dummies(effects.others, data.u))[1].toarray()
+            rest = eliminated(first, dummies([data.factors[k] for k in effects.others], data.u))[
+                1
+            ].toarray()
             U, sigma, _ = np.linalg.svd(rest / nonzero(norms(rest)), full_matrices=False)
             U = U[:, sigma > EPS**0.5]
         target = data.y[:, None].astype(float)

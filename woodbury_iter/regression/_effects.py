@@ -37,6 +37,12 @@ DENSE_CELLS = 2
 SHORT_ROW = 3
 
 
+def dummies(factors: Sequence[Labels], values: Array) -> sp.csr_array:
+    """Return the columns of any number of factors, with ``values`` in place of ones."""
+    parts = [selector(each.codes, each.size, values) for each in factors]
+    return sp.hstack([sp.csr_array((len(values), 0)), *parts], format="csr")
+
+
 def _schur_diagonal(B: Any) -> Array:
     """This is exactly zero for a level that is made of whole levels of the first factor."""
     total = nonzero(B @ np.ones(B.shape[1]))
@@ -54,7 +60,6 @@ class Effects:
         self.codes = [
             np.maximum(each.codes, 0) if each.codes.min() < 0 else each.codes for each in factors
         ]
-        self.is_weighted = not (weights == 1).all()
         self.totals = [self._sums(k, weights) for k in range(len(factors))]
         self.first, *smaller = np.argsort([-each.size for each in factors], kind="stable").tolist()
         self._tables = {k: self._crossed(self.first, k) for k in smaller}
@@ -67,9 +72,6 @@ class Effects:
     def _sums(self, k: int, values: Array) -> Array:
         return np.bincount(self.codes[k], values, self.factors[k].size)
 
-    def _weighted(self, v: Array) -> Array:
-        return self.weights * v if self.is_weighted else v
-
     def _crossed(self, k: int, j: int) -> Any:
         """Return the weight of each pair of levels of two factors, as a dense or sparse table."""
         rows, columns = self.factors[k].size, self.factors[j].size
@@ -77,11 +79,6 @@ class Effects:
             return sp.csr_array((self.weights, (self.codes[k], self.codes[j])), (rows, columns))
         cells = self.codes[k] * columns + self.codes[j]
         return np.bincount(cells, self.weights, rows * columns).reshape(rows, columns)
-
-    def dummies(self, which: Sequence[int], values: Array) -> sp.csr_array:
-        """Return the dummies of some factors, with ``values`` in place of ones."""
-        parts = [selector(self.codes[k], self.factors[k].size, values) for k in which]
-        return sp.csr_array(sp.hstack(parts, format="csr"))
 
     @cached_property
     def _own(self) -> Array:
@@ -118,10 +115,6 @@ class Effects:
         E.data *= self.unit[E.indices, 0]
         return C, E
 
-    @cached_property
-    def _starts(self) -> Array:
-        return np.cumsum([0, *(self.factors[k].size for k in self.others)])
-
     def _factor(self) -> Map:
         C, E = self._terms
         S = C - sparsity.gram(E) + sp.diags_array(FACTOR_SHIFT * np.maximum(self._own, 1))
@@ -157,7 +150,7 @@ class Effects:
     def _demean(self, V: Array, found: list[Array]) -> None:
         k = self.first
         for v, effect in zip(V.T, found[k].T, strict=True):
-            means = self._sums(k, self._weighted(v)) / nonzero(self.totals[k])
+            means = self._sums(k, self.weights * v) / nonzero(self.totals[k])
             v -= means[self.codes[k]]
             effect += means
 
@@ -169,14 +162,13 @@ class Effects:
         found = [np.zeros((each.size, V.shape[1])) for each in self.factors]
         self._demean(V, found)
         if self.others:
-            size, sums = nonzero(floor).copy(), []
-            for j, v in enumerate(V.T):
-                scaled = v / size[j]
-                size[j] *= np.sqrt(self._weighted(scaled) @ scaled) or 1.0
-                sums.append([self._sums(k, self._weighted(v)) for k in self.others])
+            u = np.sqrt(self.weights)[:, None]
+            size = nonzero(np.concatenate([norms(u * v[:, None]) for v in V.T]))
+            sums = [[self._sums(k, self.weights * v) for k in self.others] for v in V.T]
             G = self.unit * np.array([np.concatenate(each) for each in sums]).T / size
             solved = self.unit * self._solve(G, np.maximum(tolerance, floor / size)) * size
-            for k, effect in zip(self.others, np.split(solved, self._starts[1:-1]), strict=True):
+            ends = np.cumsum([self.factors[k].size for k in self.others])
+            for k, effect in zip(self.others, np.split(solved, ends[:-1]), strict=True):
                 found[k] = effect
                 for v, column in zip(V.T, effect.T, strict=True):
                     v -= np.ascontiguousarray(column)[self.codes[k]]
@@ -186,27 +178,21 @@ class Effects:
     @cached_property
     def counted(self) -> Array:
         """The mask of the rows of positive weight that are left once singletons are dropped."""
-        mask = self.weights > 0
-        while True:
-            lonely = [np.bincount(codes, mask) == 1 for codes in self.codes]
-            drop = [
-                each[codes] for each, codes in zip(lonely, self.codes, strict=True) if each.any()
-            ]
-            if not drop:
-                return mask
-            mask = mask & ~np.logical_or.reduce(drop)
+        mask, before = self.weights > 0, -1
+        while (count := int(mask.sum())) != before:
+            before = count
+            for codes in self.codes:
+                mask &= (np.bincount(codes, mask) != 1)[codes]
+        return mask
 
     @cached_property
     def rank(self) -> int:
         """The rank of the dummies in the rows that count."""
-        return effect_rank([self._in_counted(codes) for codes in self.codes])
-
-    def _in_counted(self, codes: Array) -> Array:
-        return codes if self.counted.all() else codes[self.counted]
+        return effect_rank([codes[self.counted] for codes in self.codes])
 
     def parameters(self, clusters: Sequence[Labels]) -> int:
         """Return the rank, in which all the factors that are nested in clusters count as one."""
-        groups = [self._in_counted(each.codes) for each in clusters]
-        factors = map(self._in_counted, self.codes)
+        groups = [each.codes[self.counted] for each in clusters]
+        factors = (codes[self.counted] for codes in self.codes)
         nested = [codes for codes in factors if any(is_nested(codes, each) for each in groups)]
         return self.rank - effect_rank(nested) + 1 if nested else self.rank
