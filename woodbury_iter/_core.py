@@ -31,13 +31,11 @@ from ._solve.given import new_problem
 from ._solve.leverage import Hat, whitener
 from ._solve.plan import FREE, SOLVES
 from ._solve.problem import Problem, Step
-from ._solve.quantities import apply, find_rank, first_factor, null_vectors, variances
-from ._solve.solve import FORWARD
+from ._solve.quantities import find_rank, first_factor, null_vectors, variances
 
 __all__ = [
     "COARSENESS",
     "ENTRY_ROUNDING",
-    "FORWARD",
     "GAP",
     "LSQR",
     "NOISE",
@@ -51,7 +49,6 @@ __all__ = [
     "PseudoinverseUpdate",
     "SparseQR",
     "appended",
-    "apply",
     "as_new_rows",
     "best_effort",
     "centered",

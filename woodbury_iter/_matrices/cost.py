@@ -34,7 +34,7 @@ class Cost(NamedTuple):
 
         It takes 3k solves, the QR of an n×2k block and the SVD of a 3k×2k block.
         """
-        return 3 * k * self.matmat + n * k * k + 5 * k**3 <= self.build + FACTOR_OVERHEAD
+        return 3 * k * self.apply + n * k * k + 5 * k**3 <= self.build + FACTOR_OVERHEAD
 
     def is_outgrown(self, update_cost: float) -> bool:
         """Tell whether a chain of updates has cost as much as starting afresh.
