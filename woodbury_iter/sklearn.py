@@ -1,7 +1,6 @@
 """A scikit-learn estimator over `woodbury_iter.regression.fit`. It needs the extra ``sklearn``."""
 
 from copy import copy
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -35,15 +34,9 @@ SMALL, AFFORDABLE, SPARSE_FLOPS = 256, 2048, 1e10
 SUMS = 1e8
 
 
-def _suits_triangle(X: Matrix) -> bool:
-    m, n = X.shape
-    dear = isinstance(X.split()[0][0], Sparse) and m * n * n > SPARSE_FLOPS
-    return n <= SMALL or (n <= min(m, AFFORDABLE) and not dear)
-
-
-def _suits_sums(X: Matrix) -> bool:
-    (m, n), lead = X.shape, X.split()[0][0]
-    return isinstance(lead, Sparse) and m >= n and min(lead.gram_products, n * n) <= SUMS
+def _suits_triangle(X: Matrix, m: int) -> bool:
+    n, is_sparse = X.shape[1], isinstance(X.split()[0][0], Sparse)
+    return n <= SMALL or (n <= min(m, AFFORDABLE) and not (is_sparse and m * n * n > SPARSE_FLOPS))
 
 
 def _extended(state: Model | Accumulator, *rows: Any) -> Model | Accumulator:
@@ -53,15 +46,19 @@ def _extended(state: Model | Accumulator, *rows: Any) -> Model | Accumulator:
     return state
 
 
-def _with_types(X: Any, array: Any) -> Any:
-    """Prefer a frame to scikit-learn's array of it, which has lost the types of its columns."""
-    columns = frames.columns(X)
-    return (
-        X
-        if columns
-        and all(column.dtype != object for _, column in columns if hasattr(column, "dtype"))
-        else array
-    )
+def _compacted(models: list[Model], more: int, ridge: float, intercept: bool) -> Any:
+    """Trade the models' rows for a triangle or for sums, if that pays once ``more`` have come."""
+    data, Y = models[0]._data, np.column_stack([each._data.y for each in models])
+    X, m, n = data.raw, len(Y) + more, data.raw.shape[1]
+    if _suits_triangle(X, m):
+        return Running.of(
+            Design(X, None, None, data.single, data.missing), Y, data.weights, intercept
+        )
+    if isinstance(X := X.split()[0][0], Sparse) and m >= n and min(X.gram_products, n * n) <= SUMS:
+        rows = data.raw.sparse().astype(np.float32 if data.single.all() else float)
+        empty = Accumulator(ridge=ridge, intercept=intercept)
+        return [_extended(empty, rows, y, data.weights) for y in Y.T]
+    return models
 
 
 class WoodburyRegressor(RegressorMixin, BaseEstimator):
@@ -98,8 +95,7 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         self.fit_intercept = fit_intercept
 
     def _validated(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> tuple[Any, Any, Array]:
-        refuse_huge(X, "X")
-        for name, value in ("y", y), ("sample_weight", sample_weight):
+        for name, value in ("X", X), ("y", y), ("sample_weight", sample_weight):
             refuse_huge(value, name)
             frames.check_aligned(value, name, frames.index_of(X))
         X, y = frames.computed(X, "X"), frames.plain(y, "y")
@@ -116,32 +112,40 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         if np.isscalar(sample_weight):
             sample_weight = np.full(len(y), sample_weight)
         weights = as_weights(sample_weight, len(y), "sample_weight")
-        return _with_types(X, array), y.astype(floating(y.dtype, "y")), weights
+        # A frame is preferred to scikit-learn's array of it, which has lost its columns' types.
+        types = [getattr(column, "dtype", None) for _, column in frames.columns(X) or ()]
+        is_typed = types and not any(each == np.object_ for each in types)
+        return X if is_typed else array, y.astype(floating(y.dtype, "y")), weights
 
-    def _keep(self, state: Any, flat: bool, dtype: np.dtype[Any]) -> Self:
-        """Adopt a triangle, or an accumulator or a model for each target.
+    def _add(self, X: Any, y: Any, sample_weight: Any, state: Any) -> None:
+        """Add rows to a triangle, or to an accumulator or a model for each target, or to None."""
+        X, y, weights = self._validated(X, y, sample_weight, reset=state is None)
+        design, Y, (ridge, intercept) = as_design(X), y.reshape(len(y), -1), self._options
+        earlier = y if state is None else self.coef_
+        if state is None and not weights.any():
+            raise ValueError("the weights in sample_weight are all zero: some row has to count")
+        if state is not None and Y.shape[1] != (targets := np.size(self.intercept_)):
+            raise ValueError(f"y must have {targets} columns as before, not {Y.shape[1]}")
 
-        Models hold their rows, and give way to one of the others as soon as that can be afforded.
-        """
+        if isinstance(state, list) and isinstance(state[0], Model):
+            state = _compacted(state, len(y), ridge, intercept)
         if isinstance(state, Running):
-            coef, level = state.solve()
+            state = state.extended(design, Y, weights)
+        elif state is not None:
+            state = [_extended(each, X, t, weights) for each, t in zip(state, Y.T, strict=True)]
+        elif _suits_triangle(design.matrix, len(y)):
+            state = Running.of(design, Y, weights, intercept)
+        else:
+            state = [fit(X, t, weights=weights, ridge=ridge, intercept=intercept) for t in Y.T]
+
+        if isinstance(state, Running):
+            coef, level = state.solve(ridge)
         else:
             fits = [each if isinstance(each, Model) else each.solve() for each in state]
             coef, level = np.array([f.coef for f in fits]), np.array([f.intercept for f in fits])
-        if isinstance(state, list) and isinstance(state[0], Model):
-            data, Y = state[0]._data, np.column_stack([each._data.y for each in state])
-            if _suits_triangle(data.raw):
-                X = Design(data.raw, None, None, data.single, data.missing)
-                state = Running(X, Y, data.weights, *self._options)
-            elif _suits_sums(data.raw):
-                empty = Accumulator(ridge=self._options[0], intercept=self._options[1])
-                rows = data.raw.sparse().astype(np.float32 if data.single.all() else float)
-                state = [_extended(empty, rows, y, data.weights) for y in Y.T]
-        self._state, coef = state, coef.astype(dtype)
-        self.coef_, self.intercept_ = (
-            (coef[0], float(level[0])) if flat else (coef, level.astype(coef.dtype))
-        )
-        return self
+        dtype, flat = np.result_type(earlier, design.matrix.dtype, y), earlier.ndim == 1
+        self._state, self.coef_ = state, (coef[0] if flat else coef).astype(dtype)
+        self.intercept_ = float(level[0]) if flat else level.astype(dtype)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to these rows alone.
@@ -166,17 +170,12 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
         >>> WoodburyRegressor().fit([[0], [1]], [1, 3]).coef_.round(12)
         array([2.])
         """
-        ridge, intercept = (
+        fresh = copy(self)  # a failure must leave this estimator as it was
+        fresh._options = (
             as_number(self.alpha, "alpha"),
             as_flag(self.fit_intercept, "fit_intercept"),
         )
-        fresh = copy(self)  # a failure must leave this estimator as it was
-        X, y, weights = fresh._validated(X, y, sample_weight, reset=True)
-        design, Y, fresh._options = as_design(X), y.reshape(len(y), -1), (ridge, intercept)
-        fit_to = partial(fit, X, weights=weights, ridge=ridge, intercept=intercept)
-        is_small = _suits_triangle(design.matrix)
-        state = Running(design, Y, weights, ridge, intercept) if is_small else [*map(fit_to, Y.T)]
-        fresh._keep(state, y.ndim == 1, np.result_type(design.matrix.dtype, y))
+        fresh._add(X, y, sample_weight, None)
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(vars(fresh))
         return self
@@ -209,16 +208,8 @@ class WoodburyRegressor(RegressorMixin, BaseEstimator):
             return self.fit(X, y, sample_weight)
         if self._options != (self.alpha, self.fit_intercept):
             raise ValueError("alpha or fit_intercept has changed since the last fit; call fit")
-        X, y, weights = self._validated(X, y, sample_weight, reset=False)
-        Y, state, flat = y.reshape(len(y), -1), self._state, self.coef_.ndim == 1
-        if Y.shape[1] != (targets := np.size(self.intercept_)):
-            raise ValueError(f"y must have {targets} columns as before, not {Y.shape[1]}")
-        design = as_design(X)
-        if isinstance(state, Running):
-            state = state.extended(design, Y, weights)
-        else:
-            state = [_extended(each, X, t, weights) for each, t in zip(state, Y.T, strict=True)]
-        return self._keep(state, flat, np.result_type(self.coef_, design.matrix.dtype, y))
+        self._add(X, y, sample_weight, self._state)
+        return self
 
     def predict(self, X: Any) -> Array:
         """Return ``X @ coef_.T + intercept_``.
