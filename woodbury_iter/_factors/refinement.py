@@ -11,7 +11,7 @@ from .._matrices.base import Matrix
 from .._matrices.stored import Dense
 from .._support.linalg import SAFE_MAX, SAFE_MIN, Array, largest, nonzero, norms
 from .._support.results import CheckFailed
-from .base import Correction, Factor, Goal
+from .base import DOUBLE_RTOL, Correction, Factor, Goal
 from .estimate import Sensitivity
 
 # A correction above this share of the one before consists of rounding errors.
@@ -81,8 +81,9 @@ def _is_enough(
 ) -> Array:
     X, _, remainder, last = answer
     assert last is not None
-    known, length = last.sensitivity, norms(X)
-    d = factor.scales
+    known, length, d = last.sensitivity, norms(X), factor.scales
+    if is_refined and np.any(remainder > DOUBLE_RTOL * length):
+        known = factor.sharpened(known)  # a loose bound would pass this off as rounding
     if is_adjoint:
         rounded = known.scaled_norm * length
     else:  # both in the user's units and in scaled ones, so that small coefficients count too
