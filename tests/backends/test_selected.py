@@ -109,7 +109,7 @@ def test_small_supernodes_are_batched(A):
 def test_variances_need_no_solve_for_each_column(phase, damp, rng, monkeypatch):
     A = grid(30) @ sp.diags_array(np.exp(phase * np.arange(900)))
     P = PseudoinverseUpdate(SparseCholesky(A), *update_for(rng, A, 2), damp=damp)
-    widths, apply = [], quantities.matmat
+    widths, apply = [], quantities.apply
 
     def counted(problem, operation, B, *args, **options):
         widths.append(B.shape[1])

@@ -44,7 +44,7 @@ def matches(rng, workers=1500, firms=60):
 def solves(monkeypatch):
     """The widths of the triangular solves."""
     widths = []
-    for name in "apply", "apply_adjoint":
+    for name in "matmat", "rmatmat":
         solve = getattr(engines.Engine, name)
         monkeypatch.setattr(
             engines.Engine, name, lambda self, X, f=solve: widths.append(X.shape[1]) or f(self, X)

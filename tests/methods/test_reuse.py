@@ -43,7 +43,7 @@ def test_a_wide_factor_follows_changes_under_unequal_damping(name, rng, monkeypa
 def test_a_sketch_is_not_drawn_again(shape, rng, monkeypatch):
     A = random(rng, *shape)
     P = PseudoinverseUpdate(LSQR(A, preconditioner=Sketch()))
-    draws = counted(monkeypatch, embeddings._SparseSign, "_draw")
+    draws = counted(monkeypatch, embeddings, "_by_blocks")
     for damp in 0.1, 2:
         check(P := PseudoinverseUpdate(P, damp=damp), A, damp, rng)
     assert not draws

@@ -44,7 +44,7 @@ def test_gtol_gives_scipys_iterate(method, peer, rng):
     limit = {"iter_lim" if peer is lsqr else "maxiter": found.iterations}
     assert_allclose(found.x, peer(A, b, atol=0, btol=0, conlim=0, **limit)[0], rtol=1e-9)
     assert np.isnan(found.error_estimate)
-    assert found.products == found.iterations
+    assert found.products == found.iterations + 1
 
 
 @pytest.mark.parametrize("method", [LSQR, LSMR])
