@@ -17,6 +17,7 @@ from woodbury_iter import (
     PseudoinverseUpdate,
     Sketch,
     edits,
+    factorize,
     lstsq,
 )
 
@@ -148,3 +149,35 @@ def test_what_cannot_precondition_says_what_to_pass(rng):
     with pytest.raises(ConvergenceError, match=r"positive definite.*IncompleteCholesky"):
         lstsq(LSQR(A, preconditioner=np.negative, gtol=1e-6), b)
     assert "the whole matrix" in repr(LSQR(A, preconditioner=Sketch()))
+
+
+def test_a_wild_guess_does_not_fool_the_rule(rng):
+    A, b = conditioned(rng, 200, 60, 5), random(rng, 200)
+    x = lstsq(LSQR(A, preconditioner=Jacobi(), gtol=1e-6), b, x0=1e16 * random(rng, 60)).x
+    assert slope(A, b - A @ x) <= 1e-6 * slope(A, b)
+
+
+def test_like_does_not_pass_on_gtol(rng):
+    A, b = conditioned(rng, 200, 60, 5), random(rng, 200)
+    solver = factorize(A, like=LSQR(A, preconditioner=None, gtol=0.1))
+    assert_allclose(lstsq(solver, b).x, np.linalg.lstsq(A, b)[0], rtol=1e-9)
+
+
+def test_the_history_of_a_column_ends_where_it_stops(rng):
+    A = conditioned(rng, 200, 60, 50)
+    B = np.column_stack([A @ random(rng, 60), random(rng, 200)])
+    found = lstsq(LSQR(A, preconditioner=None, gtol=1e-2), B)
+    assert_allclose(found.history.residual_norms[-1], norm(B - A @ found.x, axis=0))
+
+
+def test_a_singular_factor_serves_a_matrix_of_higher_rank(rng):
+    old = gradient(12)
+    new, b = old.copy(), random(rng, old.shape[0])
+    new.data *= rng.uniform(0.99, 1.01, new.nnz)
+    found = lstsq(LSQR(new, preconditioner=factorize(old), maxiter=200), b)
+    assert_allclose(found.x, np.linalg.lstsq(new.toarray(), b)[0], rtol=1e-8)
+
+
+def test_an_empty_block_needs_no_iteration(rng):
+    F = PseudoinverseUpdate(LSQR(random(rng, 3, 7), preconditioner=Sketch())).inverse_factor
+    assert (F @ np.zeros((3, 0))).shape == (7, 0)

@@ -97,3 +97,33 @@ def test_dense_rows_that_barely_touch_the_null_space(rng):
     found = lstsq(SparseCholesky(A), A @ x)
     assert relative_error(found.x, x) < 1e-8
     assert found.rank == 801
+
+
+def test_an_update_that_lowers_the_rank_of_stiff_rows(rng):
+    A = islands(rng, 2.7)
+    q = A @ (rng.standard_normal(A.shape[1]) / sp.linalg.norm(A, axis=0))
+    q /= np.linalg.norm(q)
+    P, formed = PseudoinverseUpdate(factorize(A), -q, A.T @ q), A - np.outer(q, A.T @ q)
+    x = formed.T @ rng.standard_normal(A.shape[0])
+    assert relative_error(P @ (formed @ x), x) < 1e-7
+    assert P.rank == 509
+
+
+def test_one_heavy_row_leaves_the_rank_as_it_is(rng):
+    A = islands(rng, 0, count=300)
+    weights = np.r_[3e5, np.ones(A.shape[0] - 1)]
+    assert PseudoinverseUpdate(SparseCholesky(sp.diags_array(weights) @ A)).rank == 900
+
+
+@pytest.mark.parametrize("weight", [1e9, 1e11])
+def test_a_heavy_new_row_leaves_other_components_their_variances(rng, weight):
+    A = islands(rng, 0, count=200)
+    row = weight * (np.eye(1, 800, 3) - np.eye(1, 800, 90))
+    assert edits.append_rows(SparseCholesky(A), row).variances([400]) == pytest.approx(5 / 16)
+
+
+def test_an_update_that_barely_touches_the_null_space_raises_the_rank(rng):
+    A = islands(rng, 0, count=200)
+    u, v = rng.standard_normal(800) / 28, A.T @ rng.standard_normal(800) / 40
+    v[:4] += 2e-12
+    assert PseudoinverseUpdate(SparseCholesky(A), u, v).rank == 601

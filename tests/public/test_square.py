@@ -1,5 +1,6 @@
 """Square systems, matrices whose entries drift, and networks that grow."""
 
+import gc
 import pickle
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from woodbury_iter import LSQR, PseudoinverseUpdate, SparseCholesky, edits, factorize, lstsq
 
+from ..helpers.memory import allocating_under
 from ..helpers.reference import H, Reference, random, relative_error, with_spectrum
 from ..helpers.sparse import gradient, update_for
 
@@ -112,3 +114,27 @@ def test_a_network_grows_by_an_empty_column_and_its_rows(rng):
     b = random(rng, len(A))
     assert_allclose(P @ b, np.linalg.lstsq(A, b)[0], rtol=1e-10)
     assert P.logdet() == pytest.approx(np.linalg.slogdet(A.T @ A)[1])
+
+
+def test_an_edit_that_makes_a_nearly_singular_matrix_singular_keeps_all_digits():
+    K = np.array([[3.0, -3, 0], [-3, 6, -3], [0, -3, 3]]) + 1e-11 * np.eye(3)
+    P = PseudoinverseUpdate(sp.csr_array(K), np.eye(3)[0], K[2] - K[0])
+    pinv, c = np.linalg.pinv(K[[2, 1, 2]], rtol=1e-13), np.array([1.0, 2, 4])
+    assert np.allclose(P.H @ c, pinv.T @ c, rtol=1e-11, atol=0)
+    assert np.allclose(P.variances(), (pinv**2).sum(axis=1), rtol=1e-10, atol=0)
+
+
+def test_a_loop_frees_its_factors_without_the_garbage_collector(rng):
+    K, b = rng.standard_normal((200, 200)), rng.standard_normal(200)
+    gc.disable()
+    try:
+        with allocating_under(8 * K.nbytes):
+            for _ in range(10):
+                PseudoinverseUpdate(K) @ b
+    finally:
+        gc.enable()
+
+
+def test_a_zero_on_the_diagonal_gives_no_warning():
+    P = PseudoinverseUpdate(sp.diags_array([1.0, 0, 2]), [0, 1, 0], [0, 1, 0])
+    assert np.allclose(P @ [1, 2, 4], [1, 2, 2])

@@ -77,7 +77,7 @@ def run(
                 sizes = np.where(active, goal.measure(X, iterate), sizes)
                 goal.record(*sizes)
             goal.report(result)
-        if np.count_nonzero((iterate.gradient > 0) & ~done) == k:
+        if 0 < np.count_nonzero((iterate.gradient > 0) & ~done) == k:
             continue
         stopped = np.where(active, [iterate.residual, measure(iterate)], stopped)
         active &= ~done

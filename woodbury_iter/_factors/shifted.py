@@ -42,7 +42,6 @@ from .._support.linalg import (
     norms,
     orthonormalize,
     probes,
-    qr_triangle,
 )
 from .._support.results import CheckFailed
 from .base import Correction, Factor, Goal, Settings
@@ -310,10 +309,12 @@ class Shifted(Factor):
         return self._keeping(live, orthonormalize(X[:, is_null]))
 
     def _keeping(self, Z: Array, null: Array) -> Shifted:
-        Y = self.matrix.matmat(Z)
-        for _ in range(2 * bool(Z.size)):
-            Z = Z @ np.linalg.inv(qr_triangle(Y))
-            Y = self.matrix.matmat(Z)
+        """An SVD has left the images nearly orthogonal, so their Gram matrix can finish that."""
+        for _ in range(2):
+            size = norms(Y := self.matrix.matmat(Z))
+            Z, Y = Z / size, Y / size
+            T = np.linalg.inv(np.linalg.cholesky(adjoint(Y) @ Y, upper=True))
+            Z, Y = Z @ T, Y @ T
         return replace(self, changed=self.changed._replace(Z=Z, Y=Y, null=null))
 
     @cached_property

@@ -120,6 +120,8 @@ def logdet(problem: Problem) -> float:
         value = -np.inf if found < n else freshest(problem, read) if n else 0.0
         if value is not None:
             return value
+    elif problem.plan.own.is_direct:  # a solve says why, if no method serves at all
+        apply(problem, FORWARD, probes(problem.system.shape[0], 1))
     raise TypeError(
         f"logdet() needs a factor, but {problem.plan.name} solves this problem by iteration; "
         "use DenseQR or SparseCholesky"

@@ -1,6 +1,7 @@
 """Small dense helpers. Vectors travel in blocks: 2-D arrays in double precision."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,6 +25,8 @@ PANEL = 32
 SHORT = 8192
 # Values up to which a Python loop compares faster than two NumPy reductions; a rough figure.
 FEW = 32
+# Drawing probes costs more than a cheap solve, so recent ones of up to this size are kept: 2 MB.
+REMEMBERED = 2**18
 
 
 def adjoint(X: Any) -> Any:
@@ -131,16 +134,18 @@ def graded_basis(X: Array) -> Array:
     return Q
 
 
-# Drawn once, for small problems: 2¹⁴ doubles take 128 kB.
-_PROBES = np.random.default_rng(0).standard_normal(2**14)
-_PROBES.flags.writeable = False
+def _drawn(rows: int, columns: int, seed: int) -> Array:
+    Z = np.random.default_rng([seed, rows]).standard_normal((rows, columns))
+    Z.flags.writeable = False
+    return Z
+
+
+_remembered = lru_cache(maxsize=32)(_drawn)
 
 
 def probes(rows: int, columns: int, seed: int = 0) -> Array:
     """Return Gaussian test vectors, the same ones every time so that results repeat."""
-    if seed == 0 and rows * columns <= len(_PROBES):  # seeding costs more than a small solve
-        return _PROBES[: rows * columns].reshape(rows, columns)
-    return np.random.default_rng([seed, rows]).standard_normal((rows, columns))
+    return (_remembered if rows * columns <= REMEMBERED else _drawn)(rows, columns, seed)
 
 
 def power_method(forward: Map, backward: Map, columns: int, steps: int = 2) -> tuple[float, Array]:
