@@ -2,7 +2,7 @@
 
 The unit is one entry of a sparse matrix in a product with a vector, which is two flops and about
 a nanosecond. Costs come from sizes and never from a clock, so that a choice can be repeated. The
-constants are rounded from profiles of the benchmarks ``loops`` and ``sparse``.
+constants are rounded from profiles of chains of edits, and of the public sparse matrices.
 """
 
 from typing import NamedTuple

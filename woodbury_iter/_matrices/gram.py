@@ -16,7 +16,7 @@ from .stored import Dense, Sparse
 from .updated import Sum, factors, split_sparse
 
 # Forming a sparse Gram matrix costs as much as this many entries of a product for each
-# multiplication, as measured with SciPy on the sparse benchmarks.
+# multiplication, as measured with SciPy on the public matrices.
 SPARSE_PRODUCT = 8
 # From this many entries on, a second thread makes the product about 1.5 times faster.
 THREADED_ENTRIES = 9e5

@@ -55,7 +55,7 @@ EVEN = 1e3
 # lie the errors of a Cholesky factor, and of a QR.
 CHOLESKY_SUPPORT, QR_SUPPORT = 1e-6, 1e-15
 # Multigrid is the better choice for a graph with at most this many components, if the factor costs
-# more than a second, and than multigrid's set-up and cycles for each entry (benchmark ``sparse``).
+# more than a second, and than multigrid's set-up and cycles for each entry.
 FEW_COMPONENTS, SECOND, MULTIGRID_ENTRY = 8, 1e9, 3000
 
 

@@ -42,5 +42,5 @@ def incomplete_cholesky(
         fill_factor, G.shape[0] ** 2 / G.nnz
     )  # SuperLU allocates all that it may fill
     while (L := _attempt(G, shift, drop_tol, fill_factor)) is None:
-        shift *= GROWTH
+        shift = max(GROWTH * shift, drop_tol)  # what was dropped has spoilt a pivot
     return L, shift
