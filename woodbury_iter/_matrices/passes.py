@@ -72,7 +72,7 @@ def triangle(A: Matrix, X: Array | None = None) -> Array:
     def task(local: Matrix) -> Array:
         if X is None:
             height: int | None = max(local.copy_height, MIN_HEIGHT)
-        elif X.shape[1] <= local.shape[0] <= BLOCK_ENTRIES // X.shape[1]:
+        elif X.shape[1] <= local.shape[0] and X.shape[1] * local.shape[0] <= BLOCK_ENTRIES:
             return qr_triangle(local.matmat(X))  # too small to repay waking SciPy's threads
         else:
             tall = max(16 * BLOCK_ENTRIES // X.shape[1], MIN_HEIGHT)
