@@ -74,6 +74,44 @@ def test_amplitudes_that_start_far_from_the_data(unit):
     assert_allclose(result.x / [unit, 1, unit], BEST, rtol=1e-4)
 
 
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("bounds", [(-INF, INF), (0, INF)])
+@pytest.mark.parametrize("start", [1e-8, 1e-12, 1e-30])
+def test_an_amplitude_that_starts_near_zero(start, bounds, scheme):
+    y = decay([3, 0.7, 0])
+    result = least_squares(lambda p: decay([*p, 0]) - y, [start, 1], scheme, bounds)
+    assert_allclose(result.x, [3, 0.7])
+
+
+@pytest.mark.parametrize("unit", [1e7, 1e9, 1e12, 1e15])
+def test_a_peak_far_higher_than_its_guess(unit):
+    def peak(p):
+        return p[0] * np.exp(-0.5 * ((T - p[1]) / p[2]) ** 2) + p[3]
+
+    truth = [2 * unit, 2, 0.4, 0.3 * unit]
+    result = least_squares(lambda p: peak(p) - peak(truth), [1, 2.3, 0.5, 1], bounds=(0, INF))
+    assert_allclose(result.x, truth)
+
+
+def test_an_unknown_at_the_edge_of_the_domain_does_not_hold_up_the_others():
+    def fun(p):
+        return [p[0] + 1 if p[0] >= 0 else np.nan, p[1] - 30]
+
+    assert_allclose(least_squares(fun, [1, 1]).x, [0, 30], atol=0.01)
+
+
+@pytest.mark.parametrize("error", [AssertionError, IndexError, RuntimeError])
+def test_a_model_may_refuse_a_point_that_the_fit_can_do_without(error):
+    def fun(p):
+        if p[0] <= 0 or abs(p[1]) > 1000:
+            raise error
+        return p[0] + 1
+
+    result = least_squares(fun, [5, 1], bounds=([0, -INF], INF))
+    assert result.success
+    assert_allclose(result.x, [0, 1], atol=1e-6)
+
+
 def single(p):
     return decay(p.astype(np.float32), T.astype(np.float32)) - Y
 

@@ -70,12 +70,11 @@ def _is_linear(point: Point, d: Array) -> bool:
 
 def _shifted(point: Point, radius: Any, height: float, rng: np.random.Generator) -> Point:
     """Move off any pole, bound or plane of symmetry, by little in both ``x`` and the cost."""
-    n, side = len(point.x), point.active_mask
-    norms = np.maximum(point.column_norms, point.objective.start.column_norms)
+    objective, n, side = point.objective, len(point.x), point.active_mask
+    norms = np.maximum(point.column_norms, objective.start.column_norms)
     size = np.minimum(radius, abs(height) ** 0.5 / nonzero(norms))
     shift = SMALL * size * rng.normal(0, n**-0.5, n)
-    other = point.objective.at(point.x + np.where(side, -side * abs(shift), shift))
-    return other if other.is_finite else point
+    return objective.tentative(point.x + np.where(side, -side * abs(shift), shift), np.inf) or point
 
 
 def _deflated_run(point: Point, poles: Array, radius: Array, highest: float) -> Point:
@@ -102,8 +101,7 @@ def _deflated_run(point: Point, poles: Array, radius: Array, highest: float) -> 
 def _backtrack(point: Point, p: Array, ceiling: float, least: Array) -> Point | None:
     """Halve ``p`` until the cost is below ``ceiling``. Return None if that leaves a tiny step."""
     while least.all() and 1 < length(p / least) < np.inf:
-        trial = point.objective.at(point.x + p)
-        if trial.cost < ceiling and trial.is_finite:
+        if trial := point.objective.tentative(point.x + p, ceiling):
             return trial
         p = p / 2
     return None

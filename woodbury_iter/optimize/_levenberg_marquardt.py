@@ -4,8 +4,8 @@ The radius follows the gain ratio, the actual decrease of the cost over the pred
 holds the largest recent column norms of ``J``, which makes the steps invariant to units.
 
 A step can be small because of what the iteration carries along: the radius, λ, ``D``, or the steps
-of the differences. So when a stopping test is met, all that is dropped, and the fit ends only if
-the test is met again before a step has made progress.
+of the differences. So when a stopping test is met, all that is dropped, and unknowns that still
+have a slope are tried alone. The fit ends only if the test is met again before there is progress.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._support.linalg import TINY, Array, nonzero
-from ._model import FIRST_DAMPING, Model, model_at
+from ._model import FEW_UNKNOWNS, FIRST_DAMPING, Model, model_at
 from ._objective import Point, length
 
 # The usual gain ratios above which a model is adequate and good. The radius halves below the first
@@ -71,27 +71,46 @@ def _revived(point: Point, trial: Point) -> Point:
     is_dead = MEMORY * trial.column_norms < point.column_norms
     if not is_dead.any():
         return trial
-    other = point.objective.at(np.where(is_dead, point.x, trial.x))
-    return other if other.cost < point.cost and other.is_finite else trial
+    return point.objective.tentative(np.where(is_dead, point.x, trial.x), point.cost) or trial
 
 
 class Fit:
     """A point, and all that is carried from one step to the next. ``status`` is SciPy's."""
 
-    radius: float
-
     def __init__(self, point: Point, tolerances: list[float], max_nfev: int) -> None:
         self.objective, self.tolerances, self.max_nfev = point.objective, tolerances, max_nfev
         self.status, self.is_slow, self.way = 0, False, np.zeros(len(point.x))
-        self.restart(point, FIRST_DAMPING, None)
-        if self.radius == np.inf:  # then λ must keep the error of J from driving the step
-            self.damping = max(FIRST_DAMPING, point.objective.jacobian_error)
+        self.restart(self.freed(point, abs(point.x) / NEGLIGIBLE_START), FIRST_DAMPING, None)
+
+    @np.errstate(all="ignore")
+    def freed(self, point: Point, least_step: Array) -> Point:
+        """Move the unknowns that each lower the cost alone, by the mean of those moves.
+
+        One unknown can spoil the steps of all. Beside an amplitude near zero, a rate has a tiny
+        column and so a huge step. That throws it onto a plateau, or shrinks the radius to nothing.
+        An amplitude of exactly zero does no harm, since the rate then gets no step.
+        """
+        probe, norms, ftol = self.objective.probe, nonzero(point.column_norms), self.tolerances[0]
+        x = (point.x - point.gradient / norms / norms).clip(*_inner_box(point))
+        gains = (norms * (x - point.x)) ** 2 / 2 * (abs(x - point.x) > least_step) * (point.x != 0)
+        moves = [
+            y - point.x
+            for j in np.argsort(-gains)[:FEW_UNKNOWNS]
+            if gains[j] > ftol**0.5 * abs(point.cost) + point.rounding
+            for y in [np.where(np.arange(len(x)) == j, x, point.x)]
+            if point.slope @ (point.f**2 - probe(y) ** 2) / 2 > GOOD * gains[j]
+        ]
+        if not moves or self.objective.nfev >= self.max_nfev:
+            return point
+        return self.objective.tentative(point.x + sum(moves) / len(moves), point.cost) or point
 
     def restart(self, point: Point, damping: float, like: Model | None) -> None:
-        self.point, self.norms, self.damping = point, point.column_norms, damping
+        self.point, self.norms = point, point.column_norms
         self.model = model_at(point, nonzero(self.norms), like, convexity=1.0)
         size = length(self.norms * point.x)
         self.radius = size if size > NEGLIGIBLE_START * length(point.f) else np.inf
+        # Without a radius, λ must keep the error of J from driving the step.
+        self.damping = max(damping, self.objective.jacobian_error * (self.radius == np.inf))
         self.shrink, self.last_predicted = 2.0, np.inf
 
     def propose(self) -> int | None:
@@ -143,20 +162,24 @@ class Fit:
         """Yield the start, and then the point after each step that is taken."""
         yield self.point
         # A restart vouches for a stopping test until the cost has fallen below this.
-        objective, ftol, progress = self.objective, self.tolerances[0], np.inf
+        objective, (ftol, xtol, _), progress = self.objective, self.tolerances, np.inf
         while not ((status := self.propose()) and self.point.cost >= progress):
             if status:
                 progress = self.point.cost - ftol**0.5 * abs(self.point.cost) - self.point.rounding
                 damping = min(self.model.next_damping(gain=1), FIRST_DAMPING)
-                self.restart(objective.reviewed(self.point), damping, self.model)
+                self.restart(
+                    self.freed(objective.reviewed(self.point), xtol * self.way), damping, self.model
+                )
             elif objective.nfev >= self.max_nfev:
                 return
             elif self.advance():
                 yield self.point
         # The last step alone may end on a bound.
         self.status, x = status, self.model.step(objective.bounds)
-        if not np.array_equal(x, self.point.x) and objective.nfev < self.max_nfev:
-            last = objective.tentative(x)
-            if last and last.cost <= self.point.cost + self.point.rounding:
-                self.point = last
-                yield last
+        if (
+            not np.array_equal(x, self.point.x)
+            and objective.nfev < self.max_nfev
+            and (last := objective.tentative(x, self.point.cost + self.point.rounding))
+        ):
+            self.point = last
+            yield last

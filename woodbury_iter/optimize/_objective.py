@@ -21,8 +21,6 @@ from ._losses import LOSSES
 
 # The rounding error of the residuals, relative to the size of the terms that they sum.
 ROUNDING = 10 * EPS
-# What Python's own arithmetic and its module ``math`` raise outside a function's domain.
-UNDEFINED = ArithmeticError, ValueError
 # How far a start is moved off a bound on which it cannot be evaluated, relatively; as in SciPy.
 NUDGE = 1e-10
 
@@ -165,15 +163,18 @@ class Objective:
         return x + inward * np.minimum(NUDGE * np.maximum(abs(x), 1), (upper - lower) / 2)
 
     def probe(self, x: Array) -> Array:
-        """Return the residuals at a point that the fit can do without, or NaN if there are none."""
-        with suppress(*UNDEFINED), np.errstate(all="ignore"):
+        """Return the residuals at a point that the fit can do without, or NaN if there are none.
+
+        Such a point may be far away or on a bound, and a model may refuse it with any exception.
+        """
+        with suppress(Exception), np.errstate(all="ignore"):
             return self.residuals(x)
         return np.full(self.shape[0] or 1, np.nan)
 
-    def tentative(self, x: Array) -> Point | None:
-        """Evaluate such a point with its Jacobian, or return None if either is undefined."""
-        with suppress(*UNDEFINED), np.errstate(all="ignore"):
-            if (point := self.at(x)).is_finite:
+    def tentative(self, x: Array, ceiling: float) -> Point | None:
+        """Return such a point if its cost is below ``ceiling`` and its Jacobian is finite."""
+        with suppress(Exception), np.errstate(all="ignore"):
+            if (point := self.at(x)).cost < ceiling and point.is_finite:
                 return point
         return None
 
