@@ -460,3 +460,18 @@ def test_nnls_of_a_tall_matrix_leaves_it_alone(alike, rng):
     before = pickle.dumps((A, b))
     assert nnls(A, b)[1] == pytest.approx(scipy.optimize.nnls(A, b, maxiter=10**4)[1])
     assert pickle.dumps((A, b)) == before
+
+
+@pytest.mark.parametrize("seed", [1073, 6274, 10750])
+def test_dependent_columns_on_which_scipy_pivots_on_rounding(seed):
+    rng = np.random.default_rng(seed)
+    m, n = rng.integers(1, 14, 2)
+    if seed % 2:
+        A = rng.integers(0, 2, (m, n))
+    else:
+        A = rng.normal(size=(m, 2)) @ rng.normal(size=(2, n))
+    b = rng.integers(-3, 4, m)
+    for x in nnls(A, b)[0], lsq_linear(A, b, (0, INF)).x:
+        gradient = A.T @ (A @ x - b)
+        assert gradient.min() > -1e-9
+        assert_allclose(gradient[x > 0], 0, atol=1e-9)

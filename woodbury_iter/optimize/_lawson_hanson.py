@@ -9,10 +9,11 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+from scipy.linalg.blas import dnrm2
 
 from .._matrices.base import BLOCK_ENTRIES, Matrix
 from .._matrices.stored import Dense
-from .._support.linalg import Array
+from .._support.linalg import EPS, Array
 
 # The most steps for each unknown. SciPy's default of 3 is too few for ill-conditioned matrices.
 STEPS = 30
@@ -48,11 +49,17 @@ def reduced(A: Array, B: Array) -> tuple[Array, Array]:
 
 
 def nonnegative(A: Array, b: Array, maxiter: int | None = None) -> Array | None:
-    """Return the minimiser with ``x ≥ 0``, or None if the steps ran out."""
+    """Return the minimiser with ``x ≥ 0``, or None if the steps ran out or went astray.
+
+    On dependent columns, SciPy can take a rounding error for a pivot. Its ``x`` is then wrong, and
+    the true residual is far from the one reported. Rounding alone leaves them a quarter of their
+    digits in common up to a condition number of about 1e12.
+    """
     try:
-        return scipy.optimize.nnls(A, b, maxiter=min(maxiter or np.inf, STEPS * A.shape[1]))[0]
+        x, claimed = scipy.optimize.nnls(A, b, maxiter=min(maxiter or np.inf, STEPS * A.shape[1]))
     except RuntimeError:
         return None
+    return x if abs(dnrm2(A @ x - b) - claimed) <= EPS**0.25 * dnrm2(b) else None
 
 
 def bounded(A: Array, b: Array, lower: Array, upper: Array, x: Array) -> Array | None:

@@ -124,8 +124,6 @@ class Objective:
         kwargs: Any = None,
         **others: Any,
     ) -> None:
-        if not callable(fun):
-            raise TypeError(f"fun must be callable, not {fun!r}")
         if not callable(jac):
             check_choice(jac, "jac", tuple(SCHEMES))
         if not callable(loss):
