@@ -14,7 +14,7 @@ Examples
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from typing import Any
 
 import numpy as np
@@ -268,7 +268,8 @@ def delete_rows(base: Any, b: Any, rows: Any = None) -> Scan:
     """
     P, b, _, no_V = _start(base, b)
     m, rows = len(b), slice(None) if rows is None else rows
-    is_flat = isinstance(rows, slice) or not np.iterable(rows) or all(map(np.isscalar, rows))
+    # An iterator can be read only once, so each of its items counts as a group.
+    is_flat = not np.iterable(rows) or (isinstance(rows, Sized) and all(map(np.isscalar, rows)))
     members = (
         as_index(rows, m, "rows")[:, None]
         if is_flat

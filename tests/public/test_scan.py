@@ -392,3 +392,10 @@ def test_a_scan_shows_a_bar(rng, monkeypatch):
     with progress():
         scan.delete_rows(matrix(rng, "tall"), random(rng, 12)).solutions()
     assert "scan" in bars
+
+
+@pytest.mark.parametrize("rows", [[0, 3, 5], [[0, 1], [2, 3], [4]]])
+def test_a_generator_of_rows_loses_no_candidate(rng, rows):
+    A, b = rng.standard_normal((12, 3)), rng.standard_normal(12)
+    found = scan.delete_rows(A, b, (each for each in rows))
+    assert_array_equal(found.solutions(), scan.delete_rows(A, b, rows).solutions())
