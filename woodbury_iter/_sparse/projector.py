@@ -36,10 +36,6 @@ DEPENDENT = 1e-10
 GATHERED = 2**20
 
 
-def _column_norms(A: sp.csr_array) -> Array:
-    return Sparse(A).scales
-
-
 def _scaled(A: sp.csr_array, factors: Array) -> sp.csr_array:
     return sp.csr_array((A.data * factors[A.indices], A.indices, A.indptr), shape=A.shape)
 
@@ -51,14 +47,14 @@ def eliminated(
 
     Columns that shrink below the share ``cancelled`` become zero.
     """
-    Q, before = _scaled(D, 1 / nonzero(_column_norms(D))), _column_norms(Z)
+    Q, before = _scaled(D, 1 / nonzero(Sparse(D).scales)), Sparse(Z).scales
     Qh = adjoint(Q).tocsr()
     overlap = Qh @ Z
     memory.require(36 * _fill(Q, overlap), "eliminating the largest factor", "fit fewer effects")
     Z = Z - Q @ overlap
-    if (_column_norms(Z) < before / 2).any():  # twice is enough
+    if (Sparse(Z).scales < before / 2).any():  # twice is enough
         Z = Z - Q @ (Qh @ Z)
-    Z = _scaled(Z, _column_norms(Z) > cancelled * before)
+    Z = _scaled(Z, Sparse(Z).scales > cancelled * before)
     Z.eliminate_zeros()
     return Q, Z
 
@@ -108,18 +104,18 @@ class SparseProjector:
         np.maximum.at(most, Z.indices, np.abs(Z.data))
         self.spread = (most / least).max(initial=1)
         rounds, self.loss = [sp.csr_array((Z.shape[0], 0))], 1.0
-        Z = _scaled(Z, np.ldexp(1.0, -np.frexp(_column_norms(Z))[1]))  # exact, for clock times
-        while (Z := Z[:, _column_norms(Z) > 0]).shape[1]:
+        Z = _scaled(Z, np.ldexp(1.0, -np.frexp(Sparse(Z).scales)[1]))  # exact, for clock times
+        while (Z := Z[:, Sparse(Z).scales > 0]).shape[1]:
             own = sparsity.independent_columns(Z, np.bincount(Z.indices, minlength=Z.shape[1]))
             D, rest = Z[:, own], Z[:, ~own]
             overlap = sparsity.pattern(D).T.tocsr() @ sparsity.pattern(rest)
             fills = _fill(D, overlap) > min(MAX_FILL, 32 * Z.nnz)
             if not own.all() and (own.sum() < max(ROUND_SHARE * len(own), 2) or fills):
                 break
-            self.loss = max(self.loss, 1 / _column_norms(D).min())
+            self.loss = max(self.loss, 1 / Sparse(D).scales.min())
             Q, Z = eliminated(D, rest, max(CANCELLED, NOISE * EPS * self.loss))
             rounds.append(Q)
-        self.Q, left = sp.hstack(rounds, format="csr"), _column_norms(Z)
+        self.Q, left = sp.hstack(rounds, format="csr"), Sparse(Z).scales
         self.Z, self.loss = _scaled(Z, 1 / left), max(self.loss, 1 / left.min(initial=1))
         self.rank = self.Q.shape[1] + self.Z.shape[1]
         self.width = 8 * (self.Q.nnz + self.Z.nnz) // Z.shape[0]  # the entries that a row needs

@@ -29,12 +29,9 @@ class Labels(NamedTuple):
     def size(self) -> int:
         return len(self.levels)
 
-    def keys(self) -> list[Any]:
-        return _keys(self.levels)
-
     def of(self, other: Labels) -> Array:
         """Return our code for each row of ``other``, or −1."""
-        own, new = map(_keys, _comparable(self.levels, other.levels))
+        own, new = map(keys_of, _comparable(self.levels, other.levels))
         known = dict(zip(own, range(self.size), strict=True))
         return np.array([known.get(key, -1) for key in new] + [-1])[other.codes]
 
@@ -52,7 +49,7 @@ def _type_name(label: Any) -> str:
     return "number" if is_number else kind.__name__.lower().removesuffix("64")
 
 
-def _keys(levels: Array) -> list[Any]:
+def keys_of(levels: Array) -> list[Any]:
     return list(levels) if levels.dtype.kind in "mM" else levels.tolist()
 
 
@@ -137,9 +134,9 @@ def _check_not_rows(square: Sequence[Any], name: str, k: int, factors: Sequence[
     if all(isinstance(title, str) and not frames.is_made_up(title) for title in titles):
         return
     given = [_one(part, name, k, None) for part in square]
-    table = [[[*each.keys(), None][code] for code in each.codes] for each in given]
+    table = [[[*keys_of(each.levels), None][code] for code in each.codes] for each in given]
     differing = [(i, j) for i, j in np.ndindex(k, k) if table[i][j] != table[j][i]]
-    known = defaultdict(set, enumerate(set(each.keys()) for each in factors))
+    known = defaultdict(set, enumerate(set(keys_of(each.levels)) for each in factors))
     fits_factors = any(table[i][j] in known[i] for i, j in differing)
     fits_rows = any(table[i][j] in known[j] for i, j in differing)
     if differing and (fits_rows or not fits_factors):

@@ -20,7 +20,7 @@ from ._covariance import KINDS, Covariance
 from ._data import Data, as_columns, as_data, as_rows, shifted
 from ._fitted import Fitted
 from ._hat import hat_of
-from ._labels import Labels, as_labels
+from ._labels import Labels, as_labels, keys_of
 from ._summary import Summary
 
 
@@ -158,7 +158,9 @@ class Model:
         fitted, tables = self._fitted, []
         for k, values in enumerate(getattr(fitted, "values", ())):
             level = 0.0 if k else self._data.shift @ fitted.coef  # the first factor takes the shift
-            pairs = zip(self._data.factors[k].keys(), (values[:-1] - level).tolist(), strict=True)
+            pairs = zip(
+                keys_of(self._data.factors[k].levels), (values[:-1] - level).tolist(), strict=True
+            )
             tables.append({key: value for key, value in pairs if value == value})
         return tuple(tables)
 
