@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import LinAlgWarning
 
-from woodbury_iter.regression import Accumulator
+from woodbury_iter.regression import Accumulator, fit
 
 from ..helpers.designs import DESIGNS, design, dummies, forms, mapped, refit, some_weights
 from ..helpers.memory import allocating_under
@@ -236,3 +237,47 @@ def test_bad_input_is_named_and_changes_nothing(call, message):
         call(total)
     assert_allclose(total.solve().coef, [1, 1])
     assert total.solve().count == 3
+
+
+def is_honest(total, expected):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", LinAlgWarning)
+        result = total.solve()
+    error = np.linalg.norm(result.coef - expected) / np.linalg.norm(expected)
+    return bool(caught) or error <= 30 * result.error_estimate
+
+
+@pytest.mark.parametrize("ridge", [0, 1e-3, 1])
+@pytest.mark.parametrize("size", [1e6, 1e7, 1e9])
+@pytest.mark.parametrize("trends", [0, 2])
+def test_a_small_part_of_a_large_total_gets_an_honest_estimate(trends, size, ridge):
+    rng = np.random.default_rng(0)
+    large, small, year = rng.integers([0, 0, 2000], [size, 2, 2020], (2000, 3)).T * 1.0
+    X = np.column_stack([large, small, large + small, year, year**2])[:, : 3 + trends]
+    y = small + large / size + rng.standard_normal(2000)
+    # The shortest coefficients lie in the row space, in which the columns are independent.
+    rows = np.eye(3 + trends)[[0, 1, *range(3, 3 + trends)]]
+    rows[:2, 2] = 1
+    free = X[:, [0, 1, *range(3, 3 + trends)]]
+    spread = np.linalg.pinv(rows)
+    stacked = np.vstack([free - free.mean(axis=0), ridge**0.5 * spread])
+    scales = np.linalg.norm(stacked, axis=0)
+    reduced = np.linalg.lstsq(stacked / scales, np.pad(y - y.mean(), (0, len(spread))))[0] / scales
+    assert is_honest(summed(X, y, size=2000, ridge=ridge), spread @ reduced)
+
+
+@pytest.mark.parametrize("weight", [1e-200, 1e200])
+def test_the_unit_of_the_weights_does_not_matter(rng, weight):
+    X, y = rng.standard_normal((20, 3)), rng.standard_normal(20)
+    assert_allclose(summed(X, y, np.full(20, weight)).solve().coef, fit(X, y).coef)
+
+
+@pytest.mark.parametrize("prefix", [None, "firm"])
+def test_labels_that_have_become_floats_are_not_taken_for_new_columns(tmp_path, prefix):
+    whole, holed = (pd.get_dummies([7, 8, last], prefix=prefix) for last in (8, np.nan))
+    summed(whole, np.arange(3.0)).save(tmp_path / "total.npz")
+    total = Accumulator.load(tmp_path / "total.npz")
+    with pytest.raises(ValueError, match=r"7\.0.*name them alike"):
+        total.add(holed, np.arange(3.0))
+    total.add(pd.concat([whole, holed.rename(columns=str)], axis=1), np.arange(3.0))
+    assert len(total.solve().coef) == 4

@@ -118,8 +118,9 @@ class NormalEquations:
         return float(sensitivity * self.rounding(x) / (norms(x[self.free :])[0] or np.inf))
 
     def _sampled(self, solve: Map) -> float:
-        """Bound ``‖H⁺E‖`` by random products."""
-        return norm_from(solve(self.E[:, None] * probes(len(self.g), NORM_PROBES))[self.free :])
+        """Bound ``‖H⁺E‖`` by random products. Unless ``‖E H⁺E‖ < 1``, rounding decides ``H⁺``."""
+        Y = solve(self.E[:, None] * probes(len(self.g), NORM_PROBES))
+        return norm_from(Y[self.free :]) if norm_from(self.E[:, None] * Y) < 1 else np.inf
 
     @np.errstate(all="ignore")  # a breakdown shows as NaN
     def _iterated(self, B: Array) -> Array:
@@ -134,7 +135,7 @@ class NormalEquations:
         """Unless it ``sees_ridge``, the null space is that of ``G``, in which ``x`` has no part."""
         penalty, ones = self.ridge * self.counts, self.G[: self.free].toarray()
         # A column is live if it is more than rounding, once a free one is taken out.
-        spread = self.squares - (ones**2 / ones[:, :1]).sum(axis=0) * self.counts
+        spread = self.squares - (ones * (ones / ones[:, :1])).sum(axis=0) * self.counts
         if not (live := (spread > self.noise**2) | sees_ridge).any():
             return Answer(0 * self.g, 0.0, 0, live)
         H, d = (
@@ -160,8 +161,13 @@ class NormalEquations:
         if self.ridge and not sees_ridge:
             solve = Outer(gram.by_cholesky(SuperLU, np.hypot(shift, np.sqrt(penalty))).factor.F)
         x = inverse.refined(H, lambda R: project(solve(R)), self.g)
-        turned = doubt / CLEAR**2 * largest(d[moved]) / d[moved].min(initial=np.inf)
-        error = self._error(x, self._sampled(inverse)) + turned if is_sure else np.inf
+        # The null vectors are in doubt where they count as moved. What they hold elsewhere was put
+        # down to rounding, but may be real, as where a small column is part of a large total.
+        ignored = CLEAR**2 * largest(np.abs(Z[~moved])) / (largest(sizes) or 1.0)
+        turned = largest(d[moved]) * (doubt / CLEAR**2 / d[moved].min(initial=np.inf) + ignored)
+        # Refinement can be slow where the ridge is near the shift, so its next step counts too.
+        left = norms(project(solve(self.g - H @ x)))[0] / (norms(x)[0] or np.inf)
+        error = self._error(x, self._sampled(inverse)) + turned + left if is_sure else np.inf
         return Answer(x, error, live.sum() - k, live & ~moved, partial(inverse.refined, H, inverse))
 
     def _off_basis(self, inverse: _Inverse, d: Array, moved: Array) -> Map:

@@ -17,7 +17,7 @@ from .._support import storage
 from .._support.linalg import EPS, TINY, Array, inner, panels
 from .._support.results import warn
 from ._data import as_columns, as_design, as_vector, as_weights
-from ._sums import FIRST, ONE, Sums, Y
+from ._sums import FIRST, NO_ROWS, ONE, Sums, Y
 
 Names = tuple[Any, ...] | None
 
@@ -41,6 +41,13 @@ def _matched(own: Names, n: int, given: Names, k: int, name: str) -> tuple[Names
                 "columns alike, or pass an array to match them by position"
             )
         known = {str(each): each for each in (*own, *given)}  # a file holds names as text
+        alone = set(map(str, own)) ^ set(map(str, given))
+        if twins := [text for text in known if text in alone and text + ".0" in alone]:
+            raise ValueError(
+                f"{name} and the earlier rows name a column {twins[0]} and {twins[0]}.0, as when a "
+                "missing value turns labels into floats; name them alike, or if they are different "
+                "columns, give both in one frame"
+            )
         place = {text: j for j, text in enumerate(known)}
         names, places = tuple(known.values()), np.array([place[str(each)] for each in given])
     elif names:
@@ -130,7 +137,7 @@ class Accumulator:
 
     def __init__(self, *, ridge: float = 0.0, intercept: bool = True) -> None:
         self._ridge, self._intercept = as_number(ridge, "ridge"), as_flag(intercept, "intercept")
-        self._state: tuple[Sums, Names] = Sums.zero(), None  # replaced whole, or not at all
+        self._state: tuple[Sums, Names] = NO_ROWS, None  # replaced whole, or not at all
 
     def _join(self, new: Sums, given: Names, name: str) -> None:
         sums, own = self._state

@@ -45,11 +45,6 @@ class Sums(NamedTuple):
     terms: int = 0  # the longest chain of additions in an entry
 
     @classmethod
-    def zero(cls) -> Sums:
-        G = sp.csr_array((FIRST, FIRST))
-        return cls(G, np.zeros(FIRST), np.zeros((2, FIRST)), np.zeros(FIRST, bool))
-
-    @classmethod
     def of(cls, X: Matrix, single: Array, seed: int, *y_and_weights: Matrix) -> Sums:
         """Sum blocks of rows where they live."""
 
@@ -62,7 +57,7 @@ class Sums(NamedTuple):
     @classmethod
     @np.errstate(over="ignore", invalid="ignore")  # which shows in the sums
     def _of_block(cls, single: Array, seed: int, X: Matrix, b: Matrix, *given: Matrix) -> Sums:
-        m, y = X.shape[0], as_vector(b.dense(), "y")
+        m, y = X.shape[0], as_vector(b.dense(), "y", X.shape[0])
         w = as_weights(given[0].dense() if given else None, m)
         u, weighted, count = np.sqrt(w), weigh(X, w), int(np.count_nonzero(w))
         totals = np.r_[
@@ -101,3 +96,8 @@ class Sums(NamedTuple):
         P = selector(np.append(np.arange(FIRST), FIRST + places), FIRST + n)
         G = sp.csr_array(P.T @ self.G @ P).sorted_indices()
         return Sums(G, self.shift @ P, self.moments @ P, self.coarse @ P > 0, self.rows, self.terms)
+
+
+NO_ROWS = Sums(
+    sp.csr_array((FIRST, FIRST)), np.zeros(FIRST), np.zeros((2, FIRST)), np.zeros(FIRST, bool)
+)
