@@ -253,7 +253,7 @@ def test_differences_suit_single_precision_or_a_given_step():
 @pytest.mark.parametrize(
     ("change", "error", "message"),
     [
-        ({"fun": 3}, TypeError, "not callable"),
+        ({"fun": 3}, TypeError, "fun must be callable"),
         ({"fun": lambda x: x * np.nan}, ValueError, "residuals.* not finite at x0"),
         ({"fun": lambda x: np.outer(x, x)}, ValueError, r"fun\(x0\) .* shape \(3, 3\)"),
         ({"fun": lambda x: x * 1j}, ValueError, "must be real"),

@@ -104,6 +104,17 @@ def test_timestamps_lose_no_digits(rng, kind, start, form):
 
 
 @forms
+def test_a_timestamp_in_two_units_beside_a_full_set_of_dummies(rng, form):
+    for _ in range(6):
+        t, dummies = 1.7e9 + rng.integers(10**7, size=400), np.eye(40)[rng.permutation(400) % 40]
+        y = rng.standard_normal(400)
+        model = fit(form(np.column_stack([t, 0.1 * t, dummies])), y)
+        expected = refit(np.column_stack([(t - t[0]) / 1e7, dummies]), y, np.ones(400))[0]
+        assert model.rank == 40
+        assert relative_error(model.coef[2:], expected[1:]) < 1e-9
+
+
+@forms
 @pytest.mark.parametrize("how", ["weight", "without"])
 @pytest.mark.parametrize("row", [0, 5])
 def test_a_missing_timestamp_coded_as_zero_leaves_no_trace(rng, row, how, form):

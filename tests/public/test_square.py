@@ -92,6 +92,13 @@ def test_a_change_of_rank_among_like_matrices_is_noticed(is_grounded_later, rng)
     assert solution.rank == 12**3 - (not is_grounded_later)
 
 
+def test_a_like_matrix_lends_its_own_preconditioner(rng):
+    old = sp.vstack([cube(), sp.eye_array(12**3)], format="csr")
+    new, x = weighted(old, rng.uniform(0.99, 1.01, old.shape[0])), random(rng, 12**3)
+    M = PseudoinverseUpdate(factorize(new, like=SparseCholesky(old))).preconditioner
+    assert relative_error(M @ (new.T @ (new @ x)), x) < 1e-8
+
+
 def test_an_old_backend_lends_a_factor_and_not_an_iteration(rng):
     old = sp.vstack([cube(), sp.eye_array(12**3)], format="csr")
     new, x = weighted(old, rng.uniform(0.99, 1.01, old.shape[0])), random(rng, 12**3)

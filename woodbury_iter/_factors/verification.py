@@ -157,6 +157,9 @@ def verified(matrix: Matrix, factor: InverseFactor, X: Array, rcond: float) -> I
         factor = verify(matrix, factor, noise_level(matrix))
         if not factor.nonorthogonality <= MAX_NONORTHOGONALITY:
             raise CheckFailed("the factor is too inaccurate for refinement to converge")
+        # Grown scales can make a direction of F null, and the candidates may then be copies of it.
+        if X.shape[1] and factor.scaled_norm * cutoff > 1:
+            raise CheckFailed("the factor hides a null vector")
     return factor
 
 

@@ -77,7 +77,7 @@ def preconditioner(problem: Problem, is_factored: bool = False) -> Map | None:
     problem.system.check_unchanged()
     with suppress(NoMethod, OutOfIterations):
         if all(problem.system.shape):
-            is_wanted = problem.is_factored if is_factored else bool
+            is_wanted = problem.is_factored if is_factored or problem.plan.anchor else bool
             return problem.walk(lambda built: built.factor.preconditioner, is_wanted)
     return None
 

@@ -124,6 +124,8 @@ class Objective:
         kwargs: Any = None,
         **others: Any,
     ) -> None:
+        if not callable(fun):
+            raise TypeError(f"fun must be callable, not {type(fun).__name__}")
         if not callable(jac):
             check_choice(jac, "jac", tuple(SCHEMES))
         if not callable(loss):
