@@ -26,6 +26,7 @@ from woodbury_iter import (
     factorize,
     lstsq,
 )
+from woodbury_iter._support import memory
 from woodbury_iter.distributed import DaskQR
 
 from ..helpers.reference import random, relative_error, with_spectrum
@@ -131,9 +132,10 @@ def test_factorize_passes_on_its_options(rng):
 @pytest.mark.parametrize(
     "backend", [DenseQR, SparseCholesky, lambda A: LSQR(A, preconditioner=Sketch())]
 )
-def test_refuses_what_would_exhaust_memory(backend):
+def test_refuses_what_would_exhaust_memory(backend, monkeypatch):
+    monkeypatch.setattr(memory, "budget", lambda: 2**28)
     with pytest.raises(ValueError, match=r"would need about .* GB.*use"):
-        backend(scattered(300_000, 300_000, 4))
+        backend(scattered(30_000, 30_000, 4))
 
 
 def test_auto_engine_takes_cholmod_where_present():

@@ -16,6 +16,8 @@ from woodbury_iter.regression import Accumulator, fit
 from ..helpers.designs import DESIGNS, design, dummies, forms, mapped, refit, some_weights
 from ..helpers.memory import allocating_under
 
+pytestmark = pytest.mark.thinned
+
 
 def summed(X, y, w=None, size=11, **options):
     total = Accumulator(**options)

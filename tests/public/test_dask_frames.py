@@ -76,7 +76,8 @@ def test_every_argument_is_checked_after_every_kind_of_shuffle(table, reorder, m
 
 
 def test_a_frame_from_parquet(table, tmp_path):
-    dd.from_pandas(table, npartitions=12).to_parquet(tmp_path)
+    for k in range(12):
+        table[10 * k : 10 * k + 10].to_parquet(tmp_path / f"part.{k}.parquet", index=True)
     frame = dd.read_parquet(tmp_path)
     for call in "fit", "frame of factors", "lstsq":
         assert_allclose(SLOPES[call](frame), 2)

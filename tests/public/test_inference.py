@@ -18,6 +18,8 @@ from woodbury_iter.regression import fit
 
 from ..helpers.designs import DESIGNS, design, dummies, forms, refit, some_weights
 
+pytestmark = pytest.mark.thinned
+
 KINDS = ["classical", "HC1", "HC3", "jackknife", "CRV3"]
 
 

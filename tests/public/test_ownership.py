@@ -17,6 +17,8 @@ from woodbury_iter.regression import fit
 from ..helpers.backends import BACKENDS, FACTORED
 from ..helpers.reference import random
 
+pytestmark = pytest.mark.thinned
+
 
 def spoil(*arrays):
     for array in arrays:

@@ -9,6 +9,8 @@ from woodbury_iter import LSMR, LSQR, Jacobi, PseudoinverseUpdate, edits, factor
 
 from ..helpers.reference import H, random, relative_error
 
+pytestmark = pytest.mark.thinned
+
 F = np.fft.rfft(np.eye(12), 40, axis=0)
 G = np.exp(1j * np.arange(12 * 21).reshape(21, 12) ** 2)
 

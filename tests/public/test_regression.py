@@ -20,6 +20,8 @@ from ..helpers.memory import allocating_under
 from ..helpers.reference import relative_error
 from ..helpers.sparse import legacy_matrix
 
+pytestmark = pytest.mark.thinned
+
 
 def check(model, X, y, tol=1e-9, **options):
     coef, level, rank = refit(X, y, **options)

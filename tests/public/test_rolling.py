@@ -13,6 +13,8 @@ from woodbury_iter.regression import rolling
 
 from ..helpers.designs import DESIGNS, design, mapped, refit
 
+pytestmark = pytest.mark.thinned
+
 
 def check(result, X, y, window, step=1, intercept=True, tol=1e-9, only=None):
     count = (len(y) - window) // step + 1

@@ -23,6 +23,8 @@ from ..helpers.memory import allocating_under
 from ..helpers.reference import H, Reference, conditioned, random, with_spectrum
 from ..helpers.sparse import gradient, update_for
 
+pytestmark = pytest.mark.thinned
+
 SHAPES = {"tall": (12, 5, 5), "deficient": (12, 5, 3), "square": (6, 6, 6), "wide": (5, 8, 5)}
 RCOND = 1e-10  # far from every singular value of the matrices here, relative to the largest
 

@@ -19,6 +19,8 @@ from woodbury_iter.sklearn import WoodburyRegressor
 
 from ..helpers.designs import design, dummies, forms, refit, some_weights
 
+pytestmark = pytest.mark.thinned
+
 
 def name(value):
     return getattr(value, "func", type(value)).__name__

@@ -19,6 +19,8 @@ from woodbury_iter import ConvergenceError, RecursiveLeastSquares
 from ..helpers.memory import allocating_under
 from ..helpers.reference import H, Reference, conditioned, random, relative_error
 
+pytestmark = pytest.mark.thinned
+
 OPTIONS = {
     "plain": {},
     "window": {"window": 40},

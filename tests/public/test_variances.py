@@ -15,6 +15,8 @@ from ..helpers.reference import H
 from ..helpers.sparse import gradient, update_for
 from .test_damping import SHAPES, damping, matrix, stacked
 
+pytestmark = pytest.mark.thinned
+
 ENGINES = [name for name in DIRECT if name != "qr"]
 CASES = [("tall", False), ("deficient", True), ("wide", True), ("flat", False)]
 RCOND = 1e-10  # far from every singular value of the matrices here, relative to the largest
