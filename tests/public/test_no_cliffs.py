@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
 
+from benchmarks.matrices import word_counts
 from woodbury_iter import (
     LSQR,
     Jacobi,
@@ -114,3 +115,12 @@ def test_a_standard_error_with_many_redundant_dummies(rng):
     error = np.linalg.norm(y - x * (x @ y) / (x @ x)) / np.sqrt(2999 * (x @ x))
     assert model.rank == 1000
     assert model.standard_errors(columns=[0]) == pytest.approx(error, rel=1e-10)
+
+
+@pytest.mark.parametrize(("documents", "words"), [(500, 3000), (1000, 20_000)])
+def test_word_counts_with_copied_documents_take_as_few_products_as_lsmr(documents, words, rng):
+    A, b = word_counts(documents, words), random(rng, documents)
+    x, _, iterations, *_ = lsmr(A, b, atol=1e-15, btol=1e-15, conlim=0, maxiter=10_000)
+    solution = lstsq(A, b)
+    assert relative_error(solution.x, x) < 1e-11
+    assert solution.products < 1.5 * iterations

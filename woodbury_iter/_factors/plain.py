@@ -5,10 +5,10 @@ This is CGLS without its vectors of length m. The paper's identity
     ÂᴴÂ = AᴴA + X Yᴴ,    X = [V, AᴴU],    Y = [ÂᴴU, V],
 
 takes ``U`` out of the iteration too. Rounding in such a product is of the order of ``ε ‖A‖² ‖p‖``,
-which would cost ε κ². So once the steps outweigh the residual, they are subtracted from the
-residual itself and the gradient is computed afresh, as in van der Vorst and Ye's residual
-replacement. All errors then stay at the ``ε ‖A‖ ‖r‖`` of CGLS. The iterates lie in the range of
-``Aᴴ``, so the limit has the least norm.
+which would cost ε κ². So once the steps outweigh the residual, or the gradient has lost half of its
+digits, they are subtracted from the residual itself and the gradient is computed afresh, as in van
+der Vorst and Ye's residual replacement. All errors then stay at the ``ε ‖A‖ ‖r‖`` of CGLS. The
+iterates lie in the range of ``Aᴴ``, so the limit has the least norm.
 """
 
 from __future__ import annotations
@@ -88,6 +88,7 @@ class _Run:
         self.g = self.A.rmatmat(self.r)
         self.dx = np.zeros_like(self.g)
         self.gamma, self.rho = dot(self.g, self.g), dot(self.r, self.r)  # ‖g‖² and ‖r − A dx‖²
+        self.half_digits = EPS * self.gamma
 
     @property
     def x(self) -> Array:
@@ -120,8 +121,9 @@ class _Run:
         )
 
     def replace_residual(self) -> None:
+        """No step can remove the rounding that ``g`` gathers in the null space, but this does."""
         scaled = self.d * self.dx
-        if dot(scaled, scaled) > REPLACE**2 * self.rho:
+        if dot(scaled, scaled) > REPLACE**2 * self.rho or self.gamma < self.half_digits:
             self.p -= self.g
             self.base, self.r = self.x, residual(self.A, self.dx, self.r)
             self._take_gradient()
