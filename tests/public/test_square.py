@@ -145,3 +145,12 @@ def test_a_loop_frees_its_factors_without_the_garbage_collector(rng):
 def test_a_zero_on_the_diagonal_gives_no_warning():
     P = PseudoinverseUpdate(sp.diags_array([1.0, 0, 2]), [0, 1, 0], [0, 1, 0])
     assert np.allclose(P @ [1, 2, 4], [1, 2, 2])
+
+
+@pytest.mark.parametrize("side", [12, 20])
+def test_the_factor_of_the_same_matrix_is_a_preconditioner(side, rng):
+    A = sp.vstack([cube(side), 0.5 * sp.eye_array(side**3)], format="csr")
+    x = random(rng, side**3)
+    solution = lstsq(LSQR(A, preconditioner=SparseCholesky(A)), A @ x)
+    assert relative_error(solution.x, x) < 1e-12
+    assert solution.products < 10

@@ -88,12 +88,12 @@ def find_null_space(
                 break
             left = d * N.project_out(Z - recover(Z, N))
             along = inner(d * Z, left / nonzero(norms(left)))
-            if (along**2).min() > EXCESS * most:  # each null vector adds up to about 1 to that
-                raise CheckFailed(TOO_MANY)
             W, values, _ = np.linalg.svd(left, full_matrices=False)
             Z, survives = W[:, values > survives] / d, STILL_THERE
             if Z.shape[1] == 0:
                 return N
+            if (along**2).min() > EXCESS * most:  # each null vector adds up to about 1 to that
+                raise CheckFailed(TOO_MANY)
         else:
             raise CheckFailed("some direction is neither null nor recovered by a solve")
         found = null_basis(N, orthonormalize(d * Z) / d, d)
