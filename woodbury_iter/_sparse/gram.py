@@ -20,6 +20,7 @@ from .._matrices.inputs import scale_columns
 from .._matrices.passes import sparse_gram
 from .._matrices.patch import Edit
 from .._matrices.proxies import Surrogate
+from .._matrices.stacked import undamped
 from .._matrices.stored import Sparse
 from .._matrices.updated import column_counts, column_units
 from .._support.caching import Snapshot, cached_property
@@ -62,8 +63,11 @@ class Gram(Snapshot):
         self.matrix, self.light, self.like = matrix, matrix, like
         self.is_local = not is_distributed(matrix)  # otherwise the workers sum it, with all rows
         self.dense = np.broadcast_to(False, matrix.shape[0])
-        if self.is_local and not keeps_dense_rows and (dense := sparsity.dense_rows(self.A)).any():
-            self.dense, self.A = dense, self.A[~dense]
+        may_split = self.is_local and not keeps_dense_rows
+        # Rows of damping are not dense, and stacking them below the matrix would copy it.
+        if may_split and sparsity.dense_rows(undamped(matrix).sparse()).any():
+            self.dense = sparsity.dense_rows(self.A)
+            self.A = self.A[~self.dense]
             self.light = Sparse(self.A)
 
     @cached_property
@@ -98,10 +102,11 @@ class Gram(Snapshot):
 
     @property
     def cliques(self) -> sp.csr_array:
-        """A matrix whose Gram matrix has the pattern of ``G``."""
+        """A matrix whose Gram matrix has the pattern of ``G`` off its diagonal."""
         if not self.is_local:
             return sparsity.edges(self.G)
-        return self.A if self.live.all() else self.A[:, self.live]
+        A = undamped(self.light).sparse()
+        return A if self.live.all() else A[:, self.live]
 
     @cached_property
     def ordering(self) -> Ordering | None:
@@ -115,7 +120,7 @@ class Gram(Snapshot):
                 return like
             # Entries that cancel in one matrix may not in the next, so include them this time.
             if self.matrix.entries == like.entries:
-                pattern = sparsity.gram(sparsity.pattern(self.cliques))
+                pattern = pattern + sparsity.gram(sparsity.pattern(self.cliques))
         return Ordering(live, analyse(self.cliques, pattern), self.matrix.entries)
 
     @property
