@@ -106,6 +106,8 @@ HARD_CHAINS = {
     "the row space of a wide matrix with a light row": 53798,
     "the determinant where a later method drops light damping": 514481,
     "the Gram inverse of a factor with a large part in the null space": 510706,
+    "the inverse factor of a wide matrix whose solves are slow": 1201867,
+    "a complex vector that a projection makes subnormal": 1203504,
 }
 
 

@@ -31,6 +31,7 @@ from .._matrices.stacked import undamped
 from .._support.caching import Snapshot, cached_property
 from .._support.linalg import (
     EPS,
+    TINY,
     Array,
     Map,
     adjoint,
@@ -138,14 +139,14 @@ class RowSpace(Snapshot):
         if self.projector:
             X = purged(X, self.projector.null_part, NEARLY_PURGED if self.squared else PURGED)
         if self.squared:
-            size = nonzero(norms(X))  # which keeps the products in range
+            size = norms(X) + TINY  # which keeps the products in range
             X = -size * normal_residual(self.squared, Outer(self.factor.F)(X / size))[0]
         return X
 
     def project(self, X: Array) -> Array:
         """Remove a null part of any size. The rest keeps the accuracy of one correction."""
         if self.squared:
-            size = nonzero(norms(X))
+            size = norms(X) + TINY
             X = -size * Outer(self.factor.F)(normal_residual(self.squared, X / size)[0])
         return self.purge(X)
 

@@ -129,6 +129,7 @@ class Transposed(Factor):
         Q = ProductForm.of(sp.eye_array(m, format="csr"))
         Q = Q.exchange(Reflector(N.dense())) if N else Q
         shape = self.matrix.shape[1], Q.shape[1]
+        self._onto_range(Q, probes(Q.shape[1], 1))  # fails now, while another factor can take over
         return Mapped(shape, partial(self._onto_range, Q), partial(self._from_range, Q))
 
     def _onto_range(self, Q: Core, Y: Array) -> Array:
