@@ -81,6 +81,21 @@ def test_stiff_rows_keep_their_digits(rng, make):
     assert found.rank == 899
 
 
+def test_null_vectors_that_span_twelve_decades_of_row_weights():
+    network = data.matrix("lp_ken_11_T")
+    weights = 10 ** np.random.default_rng(0).uniform(-6, 6, network.shape[0])
+    A = sp.csr_array(sp.diags_array(weights) @ network)
+    x = network.T @ np.random.default_rng(1).standard_normal(A.shape[0])
+    assert relative_error(lstsq(A, A @ x).x, x) < 1e-7
+
+
+def test_columns_in_tiny_units_beside_a_large_null_space(rng):
+    network = sp.vstack([islands(rng, 0)] * 2)
+    A = sp.hstack([network, 1e-12 * sp.random_array((1360, 3), density=0.1, rng=rng)], "csr")
+    x = np.r_[network.T @ rng.standard_normal(1360), np.full(3, 1e12)]
+    assert relative_error(lstsq(SparseQR(A), A @ x).x, x) < 1e-10
+
+
 def test_without_a_gap_a_solve_warns_and_does_not_diverge(rng):
     A = sp.csr_array(sp.diags_array(10 ** rng.uniform(-9, 9, 2 * 40 * 39)) @ gradient(40))
     U, V, b = (rng.standard_normal(k) for k in (*A.shape, A.shape[0]))

@@ -126,6 +126,12 @@ def _by_cholesky(engine: type[Engine], gram: Gram, matrix: Matrix, settings: Set
     return Shifted.of(matrix, settings, name, base).verified()
 
 
+def _unweighted(A: sp.csr_array, columns: Array) -> Sparse:
+    """Keep some columns, and take out the weights of the rows, which do not move null vectors."""
+    E = A @ sp.diags_array(1.0 * columns)
+    return Sparse(sp.csr_array(sp.diags_array(1 / nonzero(Sparse(E.T).scales)) @ E))
+
+
 def _by_qr(gram: Gram, matrix: Matrix, settings: Settings) -> Factor:
     name, d = "SparseQR", gram.d
     size = largest(d[gram.live])
@@ -134,9 +140,9 @@ def _by_qr(gram: Gram, matrix: Matrix, settings: Settings) -> Factor:
     if factor := _with_basis(matrix, settings, name, first):
         return factor
     if not is_even and (support := _support(first, d, QR_SUPPORT)).any():
-        # Row weights do not move null vectors, so they are taken out.
-        E = gram.A @ sp.diags_array(1.0 * support)
-        E = Sparse(sp.csr_array(sp.diags_array(1 / nonzero(Sparse(E.T).scales)) @ E))
+        # Rounding can hide a null vector's entry in a column that has only light rows.
+        sizes = _unweighted(gram.A, d <= largest(d[support])).scales
+        E = _unweighted(gram.A, support | (EVEN * sizes >= largest(sizes)))
         even = Gram(E, gram.ordering, keeps_dense_rows=True)
         projector = even.by_qr(np.full_like(d, QR_SHIFT * largest(E.scales)))
     base = RowSpace(first.factor, projector, first, shares=_Doubled(gram.by_qr, first))
