@@ -8,6 +8,7 @@ from statistics import median
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from matplotlib.figure import Figure
@@ -114,7 +115,7 @@ def _augmented(A: Any, b: Array, update: Update) -> Call:
 
     def call() -> Array:
         if kept:
-            X = sp.block_diag(update).toarray()
+            X = la.block_diag(*update)
             solve = woodbury(kept, X, np.roll(X, RANK, axis=1))
         else:
             solve = sla.splu(sp.block_array(blocks, format="csc")).solve

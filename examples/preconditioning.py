@@ -76,7 +76,7 @@ def own_matrices(n: int, rng: np.random.Generator) -> dict[str, sp.csr_array]:
 
 def read(path: Path) -> sp.csr_array:
     """Return the matrix of a file, transposed if it is wide, as is usual in such studies."""
-    A = sp.csr_array(scipy.io.mmread(path)) * 1.0
+    A = sp.csr_array(scipy.io.mmread(path, spmatrix=False)) * 1.0
     return A if A.shape[0] >= A.shape[1] else sp.csr_array(A.T)
 
 

@@ -116,7 +116,7 @@ def test_every_error_equals_that_of_dummies(rng, kind, weighted, form):
         assert_allclose(model.standard_errors(error, groups=by) ** 2, expected.diagonal())
 
 
-DAYS = np.datetime64("2020-01-01") + np.arange(12)
+DAYS = np.arange("2020-01-01", "2020-01-13", dtype="datetime64[D]")
 NAMES = np.array([f"firm {k:02}" for k in range(12)])
 LABELS = {
     "int8": lambda k: (20 * k - 120).astype(np.int8),

@@ -82,7 +82,7 @@ def find_null_space(
         if N.shape[1] + width > limit + 1:
             raise CheckFailed(TOO_MANY)
         Z = N.project_out(probes(n, width, seed=1 + N.shape[1]) / d)
-        survives = MARGIN * RECOVERED * np.sqrt(width)
+        survives = MARGIN * RECOVERED * width**0.5
         for sweep in range(MAX_SWEEPS):
             if sweep > 1 and _are_null(matrix, Z, N, d, rcond):
                 break

@@ -121,7 +121,7 @@ def cross_products(A: Matrix, *factors: Matrix) -> tuple[Array, Array]:
     width = sum(factor.shape[1] for factor in factors)
 
     def on_block(block: Matrix, *parts: Matrix) -> tuple[Array, Array]:
-        join = _side_by_side if block.height else np.hstack
+        join: Any = _side_by_side if block.height else np.hstack
         with np.errstate(over="ignore", invalid="ignore"):  # the factors may be unchecked
             W = join([part.dense() for part in parts]) if parts[1:] else parts[0].dense()
             WhW = (adjoint(W) @ W)[:width, :width]  # before A pushes W out of the cache

@@ -81,7 +81,7 @@ def dense_blocks(A: sp.csr_array, members: Array) -> Iterator[tuple[Array, Array
     packed.resize(count * size, widths.max())
     for width in np.unique(widths[widths > 0]):
         same = np.flatnonzero(widths == width)
-        batches = 1 + len(same) * width * max(width, size) // GATHERED
+        batches = 1 + int(len(same) * width * max(width, size)) // GATHERED
         for part in np.array_split(same, min(batches, len(same))):
             rows = packed[(part[:, None] * size + np.arange(size)).ravel()]
             Y = rows[:, :width].toarray().reshape(len(part), size, width)

@@ -85,7 +85,7 @@ def as_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     except (TypeError, ValueError) as error:
         raise ValueError(f"bounds must be a pair (lower, upper) or a Bounds: {error}") from error
     lower, upper = as_each(lower, "bounds", n), as_each(upper, "bounds", n)
-    if np.isnan([lower, upper]).any():
+    if np.isnan(np.stack([lower, upper])).any():
         raise ValueError("bounds contains NaN; use -inf or inf where there is no bound")
     empty = np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))
     if empty.size:

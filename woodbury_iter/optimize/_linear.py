@@ -108,7 +108,7 @@ def lsq_linear(
     x0 = None if x0 is None else require_vector(as_values(x0, "x0", n), "x0")
     tol = ROUNDOFFS * matrix.roundoff if tol is None else as_number(tol, "tol", below=1)
     max_iter = as_limit(max_iter, "max_iter")
-    if np.isfinite([lower, upper]).any():
+    if np.isfinite(np.stack([lower, upper])).any():
         require_real(A=matrix, b=b, C=C, d=d, x0=x0)
     else:
         x0 = None  # steps from zero keep the least norm

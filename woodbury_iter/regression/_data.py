@@ -83,7 +83,7 @@ def _without_nan(matrix: Matrix) -> tuple[Matrix, Array]:
     """Return a copy with zeros for NaN, and the mask of their rows."""
     entries = matrix.sparse().copy() if isinstance(matrix, Sparse) else matrix.dense().copy()
     rows = np.isnan(entries @ np.ones(matrix.shape[1]))
-    values = entries.data if isinstance(matrix, Sparse) else entries
+    values: Any = entries.data if isinstance(matrix, Sparse) else entries
     values[np.isnan(values)] = 0
     return type(matrix)(entries, matrix.dtype), rows  # type: ignore[call-arg]
 
