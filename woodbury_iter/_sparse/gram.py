@@ -64,15 +64,19 @@ class Gram(Snapshot):
         self.is_local = not is_distributed(matrix)  # otherwise the workers sum it, with all rows
         self.dense = np.broadcast_to(False, matrix.shape[0])
         may_split = self.is_local and not keeps_dense_rows
-        # Rows of damping are not dense, and stacking them below the matrix would copy it.
-        if may_split and sparsity.dense_rows(undamped(matrix).sparse()).any():
-            self.dense = sparsity.dense_rows(self.A)
-            self.A = self.A[~self.dense]
+        if may_split and (dense := sparsity.dense_rows(self._rows)).any():
+            self.dense = np.pad(dense, (0, matrix.shape[0] - len(dense)))
+            self.A = self._rows = self.A[~self.dense]
             self.light = Sparse(self.A)
 
     @cached_property
+    def _rows(self) -> sp.csr_array:
+        """The rows that can cause fill. Stacking those of damping below them would make a copy."""
+        return undamped(self.matrix).sparse()
+
+    @cached_property
     def A(self) -> sp.csr_array:
-        return self.matrix.sparse()
+        return self._rows if undamped(self.matrix) is self.matrix else self.matrix.sparse()
 
     @cached_property
     def counts(self) -> Array:
@@ -105,8 +109,7 @@ class Gram(Snapshot):
         """A matrix whose Gram matrix has the pattern of ``G`` off its diagonal."""
         if not self.is_local:
             return sparsity.edges(self.G)
-        A = undamped(self.light).sparse()
-        return A if self.live.all() else A[:, self.live]
+        return self._rows if self.live.all() else self._rows[:, self.live]
 
     @cached_property
     def ordering(self) -> Ordering | None:
