@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg.blas import dnrm2, dznrm2
 from scipy.linalg.lapack import dtrtrs, ztrtrs
 
 from .._core import kept
@@ -27,6 +26,7 @@ from .._support.linalg import (
     fill_zeros,
     graded_basis,
     largest,
+    length,
     nonzero,
     norms,
     orthonormalize,
@@ -54,11 +54,6 @@ def add_weighted_rows(T: Array, rows: Array) -> Array:
     if (after / MAX_PIVOT_GROWTH > before).any() and before.any():
         return qr_add_rows(np.zeros_like(result), np.vstack([T, rows]))
     return result
-
-
-def vector_norm(x: Array) -> float:
-    """Return the 2-norm, safe from overflow, in a fifth of the time that NumPy's takes."""
-    return dznrm2(x) if x.dtype.kind == "c" else dnrm2(x)
 
 
 class Inverse(NamedTuple):
@@ -92,9 +87,9 @@ class Inverse(NamedTuple):
         """Estimate ``‖M R⁻¹‖`` for a Hermitian ``M``, by two steps of the power method."""
         x = probes(len(self.null), 1)
         for _ in range(2):
-            y = M(self.substitute(x / (vector_norm(x) or 1)))
-            x = self.substitute(M(y / (vector_norm(y) or 1)), True)
-        return vector_norm(x)
+            y = M(self.substitute(x / (length(x) or 1)))
+            x = self.substitute(M(y / (length(y) or 1)), True)
+        return length(x)
 
 
 class Ranked(NamedTuple):
@@ -115,7 +110,7 @@ class Ranked(NamedTuple):
     def plus(self, rows: Array) -> Ranked:
         """Add rows in O(n²) each, and note how far they may have moved the rank."""
         (T, null), A, residual = self.inverse, rows[:, : len(self.sizes)], self.null_residual
-        growth = math.hypot(self.growth, vector_norm((A / self.sizes).ravel()))
+        growth = math.hypot(self.growth, length((A / self.sizes).ravel()))
         if null.size:
             residual = math.hypot(residual, largest(norms(A @ self.dropped)))
             growth = np.inf if A[:, self.column_norms == 0].any() else growth
@@ -125,9 +120,9 @@ class Ranked(NamedTuple):
         """Return ``κ + κ²ρ`` in its column-scaled form: the error in units of the roundoff."""
         worst = self.tilt
         for j, residual in enumerate(self.inverse.T[-1, len(X) :].tolist()):
-            if not (size := vector_norm(x := X[:, j])) < np.inf:
+            if not (size := length(x := X[:, j])) < np.inf:
                 return np.inf
-            absolute = vector_norm(self.column_norms * x) + self.scaled_norm * abs(residual)
+            absolute = length(self.column_norms * x) + self.scaled_norm * abs(residual)
             worst = max(worst, (absolute + UNDERFLOW) / (size or np.inf))
         return self.norm * worst * self.growth
 

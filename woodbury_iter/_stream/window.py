@@ -22,8 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import NOISE
-from .._support.linalg import EPS, TINY, Array, norms
-from .triangles import add_weighted_rows, vector_norm
+from .._support.linalg import EPS, TINY, Array, length, norms
+from .triangles import add_weighted_rows
 
 # The triangles that one level of the tree sums, and the levels. Rounding errors grow as the square
 # root of the first number, which keeps them well below the rank rule's 32 machine epsilons.
@@ -89,7 +89,7 @@ class Rows(NamedTuple):
         """
         rest, sizes, equations = self.data.copy(), norms(self.data), []
         for j in order[decades[order] > 0]:
-            if (size := vector_norm(rest[:, j])) > NOISE * EPS * sizes[j]:
+            if (size := length(rest[:, j])) > NOISE * EPS * sizes[j]:
                 direction = rest[:, j] / size
                 equation = direction.conj() @ rest
                 rest -= np.outer(direction, equation)

@@ -15,11 +15,11 @@ from scipy.optimize import OptimizeResult
 
 from .._core import best_effort
 from .._matrices.inputs import as_count
-from .._support.linalg import Array, nonzero
+from .._support.linalg import Array, length, nonzero
 from ._minima import are_distinct, is_stationary
 from ._model import FIRST_DAMPING, Model
 from ._nonlinear import least_squares
-from ._objective import Objective, Point, length
+from ._objective import Objective, Point
 
 # gᵀp is the rate at which the step p raises log μ. Above this, p heads for a known minimum.
 DEFLATE_ABOVE = 0.01

@@ -9,11 +9,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 import scipy.optimize
-from scipy.linalg.blas import dnrm2
 
 from .._matrices.base import BLOCK_ENTRIES, Matrix
 from .._matrices.stored import Dense
-from .._support.linalg import EPS, Array
+from .._support.linalg import EPS, Array, length
 
 # The most steps for each unknown. SciPy's default of 3 is too few for ill-conditioned matrices.
 STEPS = 30
@@ -59,7 +58,7 @@ def nonnegative(A: Array, b: Array, maxiter: int | None = None) -> Array | None:
         x, claimed = scipy.optimize.nnls(A, b, maxiter=min(maxiter or np.inf, STEPS * A.shape[1]))
     except RuntimeError:
         return None
-    return x if abs(dnrm2(A @ x - b) - claimed) <= EPS**0.25 * dnrm2(b) else None
+    return x if abs(length(A @ x - b) - claimed) <= EPS**0.25 * length(b) else None
 
 
 def bounded(A: Array, b: Array, lower: Array, upper: Array, x: Array) -> Array | None:

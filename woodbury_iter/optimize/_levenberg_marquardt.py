@@ -14,9 +14,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._support.linalg import TINY, Array, nonzero
+from .._support.linalg import TINY, Array, length, nonzero
 from ._model import FEW_UNKNOWNS, FIRST_DAMPING, Model, model_at
-from ._objective import Point, length
+from ._objective import Point
 
 # The usual gain ratios above which a model is adequate and good. The radius halves below the first
 # and doubles above the second.
@@ -93,13 +93,12 @@ class Fit:
         probe, norms, ftol = self.objective.probe, nonzero(point.column_norms), self.tolerances[0]
         x = (point.x - point.gradient / norms / norms).clip(*_inner_box(point))
         gains = (norms * (x - point.x)) ** 2 / 2 * (abs(x - point.x) > least_step) * (point.x != 0)
-        moves = [
-            y - point.x
-            for j in np.argsort(-gains)[:FEW_UNKNOWNS]
-            if gains[j] > ftol**0.5 * abs(point.cost) + point.rounding
-            for y in [np.where(np.arange(len(x)) == j, x, point.x)]
-            if point.slope @ (point.f**2 - probe(y) ** 2) / 2 > GOOD * gains[j]
-        ]
+        moves = []
+        for j in np.argsort(-gains)[:FEW_UNKNOWNS]:
+            if gains[j] > ftol**0.5 * abs(point.cost) + point.rounding:
+                alone = np.where(np.arange(len(x)) == j, x, point.x)
+                if point.slope @ (point.f**2 - probe(alone) ** 2) / 2 > GOOD * gains[j]:
+                    moves.append(alone - point.x)
         if not moves or self.objective.nfev >= self.max_nfev:
             return point
         return self.objective.tentative(point.x + sum(moves) / len(moves), point.cost) or point

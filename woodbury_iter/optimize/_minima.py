@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ._objective import Point, length
+from .._support.linalg import length
+from ._objective import Point
 
 # An unknown is stationary if the cosine between its column and the residual is below this.
 STATIONARY = 1e-6

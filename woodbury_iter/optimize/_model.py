@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from .._core import PseudoinverseUpdate, best_effort, pseudoinverse_like
-from .._support.linalg import EPS, Array, nonzero
+from .._support.linalg import EPS, Array, length, nonzero
 from ._lawson_hanson import bounded
 from ._linear import lsq_linear
-from ._objective import Point, length, scaled
+from ._objective import Point, scaled
 
 # The first and the least λ, for columns of norm 1. The first gives nearly a Gauss–Newton step, yet
 # is clear of the rounding in a Cholesky factor. The least is clear of the rounding in J.

@@ -13,10 +13,10 @@ from scipy.optimize import OptimizeResult
 
 from .._core import pseudoinverse_like
 from .._matrices.inputs import as_number, check_choice
-from .._support.linalg import EPS
+from .._support.linalg import EPS, length
 from ._arguments import as_limit
 from ._levenberg_marquardt import Fit
-from ._objective import Objective, length, scaled
+from ._objective import Objective, scaled
 
 # From Python 3.14, a signature evaluates its annotations unless it is told not to. The number is
 # that of ``annotationlib.Format.STRING``.

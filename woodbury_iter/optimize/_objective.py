@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.blas import dnrm2
 from scipy.sparse.linalg import aslinearoperator
 
 from .._matrices.inputs import as_array, as_matrix, as_number, check_choice
 from .._support.caching import cached_property
-from .._support.linalg import EPS, Array, double, largest, norms
+from .._support.linalg import EPS, Array, double, largest, length, norms
 from ._arguments import as_bounds, as_each
 from ._differences import SCHEMES, Differences
 from ._losses import LOSSES
@@ -23,11 +22,6 @@ from ._losses import LOSSES
 ROUNDING = 10 * EPS
 # How far a start is moved off a bound on which it cannot be evaluated, relatively; as in SciPy.
 NUDGE = 1e-10
-
-
-def length(vector: Array) -> float:
-    """Return the 2-norm, safe from overflow and underflow."""
-    return float(dnrm2(vector))
 
 
 def scaled(J: Any, rows: Array, columns: Array) -> Any:

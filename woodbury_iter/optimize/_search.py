@@ -33,13 +33,14 @@ def _points(problem: Constrained, x0: Array | None) -> Iterator[Point]:
         yield start
     elif (yield from pivot(start, active)):
         return
-    if len(y) == 0 and is_dense(A) and np.isfinite(np.stack([lower, upper])).any():
+    is_bounded = np.isfinite(lower) | np.isfinite(upper)
+    if len(y) == 0 and is_dense(A) and is_bounded.any():
         R, c = reduced(A.dense(), problem.b[:, None])
         if (found := bounded(R, c[:, 0], lower, upper, problem.origin.x)) is not None:
             point = Point(problem, found, y)
             if (yield from pivot(point, point.active_mask != 0)):
                 return
-    if not np.isfinite(np.stack([lower, upper]))[:, lower < upper].any():
+    if not is_bounded[lower < upper].any():
         return
     wanted = FIRST_GAP
     for point, active, gap in follow_path(problem):
